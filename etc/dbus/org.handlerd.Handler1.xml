@@ -1,0 +1,1 @@
+../../handlerd/bus/org.handlerd.Handler1.xml

@@ -1,0 +1,1 @@
+"""Smart card presence for Linux. The Python modules are internal; see docs/interfaces.md."""

@@ -1,0 +1,3 @@
+from handlerd.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,109 @@
+"""Calling the daemon."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from dbus_next.message import Message
+from dbus_next.signature import Variant
+
+from handlerd.bus import ERROR_PREFIX, NAME, PATH, PROPERTIES
+from handlerd.bus.connection import BUS, TIMEOUT, BusError, Connection, bus_method
+from handlerd.errors import Failure, Refusal
+from handlerd.machine.effects import Ask
+
+
+@dataclass(frozen=True)
+class Question:
+    kind: str
+    text: str
+    tries_left: int | None
+
+
+def get_all(owner: str) -> Message:
+    return Message(owner, PATH, PROPERTIES, "GetAll", signature="s", body=[NAME])
+
+
+def plain(variants: dict[str, Variant]) -> dict[str, Any]:
+    return {name: variant.value for name, variant in variants.items()}
+
+
+class Client:
+    """Bound to the daemon that runs now, so a PIN can never go to its successor."""
+
+    def __init__(self, connection: Connection, owner: str) -> None:
+        self._connection = connection
+        self._owner = owner
+
+    @classmethod
+    async def find(cls, connection: Connection) -> "Client":
+        try:
+            (owner,) = await connection.call(bus_method("GetNameOwner", "s", NAME))
+        except BusError as error:
+            if error.name == f"{BUS}.Error.NameHasNoOwner":
+                raise BusError("The daemon is not running; start it with `handlerd run`.") from None
+            raise
+        return cls(connection, owner)
+
+    async def properties(self) -> dict[str, Any]:
+        (values,) = await self._connection.call(get_all(self._owner))
+        return plain(values)
+
+    async def refresh_enrollments(self) -> None:
+        await self._call("RefreshEnrollments")
+
+    async def authenticate(self, user: str, pin: str) -> None:
+        await self._call("Authenticate", "ss", user, pin, timeout=None)
+
+    async def login(
+        self, user: str, wait: bool, answer: Callable[[Question], Awaitable[str | None]]
+    ) -> None:
+        """`answer` shows each prompt. Where one needs an answer, None cancels and text goes on."""
+        questions: asyncio.Queue[Question] = asyncio.Queue()
+
+        def on_signal(signal: Message) -> None:
+            if (signal.sender, signal.interface, signal.member) == (self._owner, NAME, "Prompt"):
+                kind, text, tries = signal.body
+                questions.put_nowait(Question(kind, text, None if tries < 0 else tries))
+
+        async def converse() -> None:
+            while True:
+                question = await questions.get()
+                reply = await answer(question)
+                if question.kind not in (Ask.ENTER_PIN, Ask.LAST_TRY):
+                    continue
+                with suppress(Refusal):  # if the attempt is over, its own reply says why
+                    if reply is None:
+                        await self._call("Cancel")
+                    elif question.kind == Ask.ENTER_PIN:
+                        await self._call("EnterPin", "s", reply)
+                    else:
+                        await self._call("ConfirmLastTry")
+
+        self._connection.on_signal.append(on_signal)
+        options = {"wait": Variant("b", wait)}
+        tasks = [
+            asyncio.create_task(self._call("Login", "sa{sv}", user, options, timeout=None)),
+            asyncio.create_task(converse()),
+        ]
+        try:
+            await next(asyncio.as_completed(tasks))
+        finally:
+            self._connection.on_signal.remove(on_signal)
+            for task in tasks:
+                task.cancel()
+            await asyncio.wait(tasks)
+
+    async def _call(
+        self, member: str, signature: str = "", *body: object, timeout: float | None = TIMEOUT
+    ) -> None:
+        message = Message(self._owner, PATH, NAME, member, signature=signature, body=list(body))
+        try:
+            await self._connection.call(message, timeout)
+        except BusError as error:
+            failure = error.name.removeprefix(ERROR_PREFIX)
+            if failure in set(Failure):
+                raise Refusal(Failure(failure), str(error)) from None
+            raise

@@ -1,0 +1,232 @@
+"""A connection to the system bus, with the gaps of dbus-next 0.2.3 closed."""
+
+import asyncio
+import os
+import socket
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, Self
+
+from dbus_next.aio.message_bus import MessageBus
+from dbus_next.constants import BusType, MessageFlag, MessageType
+from dbus_next.errors import AuthError, DBusError, InvalidAddressError
+from dbus_next.message import Message
+
+from handlerd.errors import Failure, Refusal
+from handlerd.logs import log
+
+BUS = "org.freedesktop.DBus"
+BUS_PATH = "/org/freedesktop/DBus"
+TIMEOUT = 10.0
+_READ_AT_ONCE = 16
+
+
+class BusError(Refusal):
+    """An error reply, or no reply at all."""
+
+    def __init__(self, message: str, name: str = "") -> None:
+        super().__init__(Failure.UNAVAILABLE, message)
+        self.name = name
+
+
+class _PatientSocket:
+    """The library's writer takes a full socket for a dead one, but it does wait after 0 bytes."""
+
+    def __init__(self, sock: socket.socket) -> None:
+        self._sock = sock
+
+    def send(self, data: memoryview) -> int:
+        try:
+            return self._sock.send(data)
+        except BlockingIOError:
+            return 0
+
+    def sendmsg(self, *_: object) -> int:
+        raise NotImplementedError("handlerd sends no file descriptors")
+
+
+class _Bus(MessageBus):
+    def __init__(self, receive: Callable[[Message], None], closed: Callable[[], None]) -> None:
+        super().__init__(bus_type=BusType.SYSTEM)
+        self._writer.sock = _PatientSocket(self._sock)
+        self._receive = receive
+        self._closed = closed
+
+    def write(self, message: Message) -> None:
+        """Send now rather than on the loop's next turn."""
+        if self.connected:
+            message.serial = message.serial or self.next_serial()
+            self._writer.schedule_write(message)
+            self._writer.write_callback()
+
+    def close(self) -> None:
+        self._finalize()
+
+    async def _auth_readline(self) -> str:
+        line = b""
+        while not line.endswith(b"\r\n"):
+            if not (byte := await self._loop.sock_recv(self._sock, 1)):
+                raise EOFError  # the library would spin here for ever
+            line += byte
+        return line[:-2].decode()
+
+    def _message_reader(self) -> None:
+        """Read a few messages and yield, so that a flood cannot keep a removal waiting."""
+        for _ in range(_READ_AT_ONCE):
+            try:
+                if self._disconnected or not (message := self._unmarshaller.unmarshall()):
+                    return
+            except (EOFError, OSError):
+                self.close()
+                return
+            except Exception as error:  # noqa: BLE001 - it was read whole, so the next one is sound
+                log.warning("skipping a D-Bus message", error=type(error).__name__)
+                message = None
+            self._unmarshaller = self._create_unmarshaller()
+            if message:
+                (self._receive if self.unique_name else self._on_message)(message)
+        self._loop.remove_reader(self._fd)
+        self._loop.call_soon(self._resume_reading)
+
+    def _resume_reading(self) -> None:
+        if not self._disconnected:
+            self._loop.add_reader(self._fd, self._message_reader)
+            self._message_reader()  # the stream may have buffered more
+
+    def _finalize(self, err: Exception | None = None) -> None:
+        if not self._disconnected:
+            self._user_disconnect = True  # or the error goes to a future that nobody reads
+            super()._finalize(err or EOFError())
+            with suppress(OSError):
+                self._stream.close()
+            self._sock.close()
+            self._closed()
+
+
+class Connection:
+    """Messages are handled strictly in the order in which they arrive."""
+
+    def __init__(self) -> None:
+        self.on_call: Callable[[Message], None] = self.answer_peer
+        self.on_signal: list[Callable[[Message], None]] = []
+        self.closed = asyncio.Event()
+        self._pending: dict[int, tuple[str, Callable[[list[Any] | BusError], None]]] = {}
+        self._bus = _Bus(self._receive, self._on_closed)
+
+    @classmethod
+    async def open(cls) -> Self:
+        try:
+            connection = cls()
+            try:
+                await asyncio.wait_for(connection._bus.connect(), TIMEOUT)
+            except BaseException:
+                connection.close()
+                raise
+        except (OSError, EOFError, AuthError, DBusError, InvalidAddressError) as error:
+            where = os.environ.get("DBUS_SYSTEM_BUS_ADDRESS", "its usual address")
+            raise BusError(
+                f"Cannot reach the system bus at {where} ({str(error) or 'no answer'}); "
+                "check that D-Bus is running."
+            ) from None
+        return connection
+
+    @classmethod
+    async def reopen(cls) -> Self:
+        """Keep trying until the bus is back."""
+        delay = 0.05
+        while True:
+            await asyncio.sleep(delay)
+            with suppress(BusError):
+                return await cls.open()
+            delay = min(delay * 2, 2)
+
+    def close(self) -> None:
+        self._bus.close()
+
+    def send(self, message: Message) -> None:
+        self._bus.write(message)
+
+    def reply(self, call: Message, signature: str = "", body: Sequence[Any] = ()) -> None:
+        if not call.flags & MessageFlag.NO_REPLY_EXPECTED:
+            self.send(Message.new_method_return(call, signature, list(body)))
+
+    def reply_error(self, call: Message, name: str, text: str) -> None:
+        if not call.flags & MessageFlag.NO_REPLY_EXPECTED:
+            self.send(Message.new_error(call, name, text))
+
+    def answer_peer(self, call: Message) -> None:
+        """What every connection answers: Ping, and an error to anything else."""
+        if (call.interface, call.member) == (f"{BUS}.Peer", "Ping"):
+            self.reply(call)
+        else:
+            self.reply_error(call, f"{BUS}.Error.UnknownMethod", "There is no such method here.")
+
+    def request(self, message: Message, then: Callable[[list[Any] | BusError], None]) -> None:
+        """Call a method; `then` runs before any message that follows the reply is handled."""
+        if self.closed.is_set():
+            then(BusError("The system bus has gone."))
+            return
+        message.serial = self._bus.next_serial()
+        self._pending[message.serial] = (message.destination, then)
+        self.send(message)
+
+    async def call(self, message: Message, timeout: float | None = TIMEOUT) -> list[Any]:
+        future: asyncio.Future[list[Any] | BusError] = asyncio.get_running_loop().create_future()
+        self.request(message, lambda result: None if future.done() else future.set_result(result))
+        try:
+            async with asyncio.timeout(timeout):
+                result = await future
+        except TimeoutError:
+            raise BusError(f"{message.interface} did not answer in time.") from None
+        finally:
+            self._pending.pop(message.serial, None)
+        if isinstance(result, BusError):
+            raise result
+        return result
+
+    def _receive(self, message: Message) -> None:
+        try:
+            if message.message_type is MessageType.SIGNAL:
+                for handler in self.on_signal:
+                    handler(message)
+            elif message.message_type is MessageType.METHOD_CALL:
+                self.on_call(message)
+            else:
+                self._on_reply(message)
+        except Exception:  # noqa: BLE001 - one message must not end the connection
+            log.exception("cannot handle a D-Bus message", member=message.member)
+
+    def _on_reply(self, reply: Message) -> None:
+        if reply.reply_serial not in self._pending:
+            return
+        asked, then = self._pending[reply.reply_serial]
+        failed = reply.message_type is MessageType.ERROR
+        # Who owns a well-known name is not known here; the bus policy checks those replies.
+        if reply.sender not in (asked, BUS) and (asked == BUS or asked.startswith(":")):
+            return
+        del self._pending[reply.reply_serial]
+        text = reply.body[0] if reply.signature.startswith("s") else reply.error_name
+        then(BusError(text, reply.error_name) if failed else reply.body)
+
+    def _on_closed(self) -> None:
+        self.closed.set()
+        while self._pending:
+            _, (_, then) = self._pending.popitem()
+            then(BusError("The system bus has gone."))
+
+
+def bus_method(member: str, signature: str = "", *body: Any) -> Message:
+    """A call to the bus itself."""
+    return Message(BUS, BUS_PATH, BUS, member, signature=signature, body=list(body))
+
+
+def owner_rule(name: str) -> str:
+    """The match rule for changes of this name's owner."""
+    return f"type='signal',sender='{BUS}',member='NameOwnerChanged',arg0='{name}'"
+
+
+def new_owner(signal: Message) -> tuple[str, str] | None:
+    """(name, its owner or "") if this is the bus itself announcing a change."""
+    if (signal.sender, signal.member) == (BUS, "NameOwnerChanged"):
+        return signal.body[0], signal.body[2]
+    return None

@@ -1,0 +1,178 @@
+<!DOCTYPE node PUBLIC "-//freedesktop//DTD D-BUS Object Introspection 1.0//EN"
+  "http://www.freedesktop.org/standards/dbus/1.0/introspect.dtd">
+<node>
+  <!--
+    The service org.handlerd.Handler1, on the system bus, at /org/handlerd/Handler1.
+
+    Anyone may ask about state and hear the broadcast signals. A caller may act (Authenticate,
+    Login, Deauthenticate) for their own account only, and root for any. Who is calling is asked
+    of the bus. The service names accounts as the name service spells them.
+
+    Accept a signal only from the current owner of the name: any program can send you a
+    look-alike. When the name loses its owner, nobody is authenticated any more.
+
+    Later versions may add members, errors, reasons, states, prompts, options and dictionary keys.
+
+    Errors are named org.handlerd.Handler1.Error.NAME and carry a sentence for the person.
+
+    PermissionDenied  The caller may not do this.
+    UnknownUser       There is no such account.
+    NotEnrolled       The account has no enrolled card.
+    NoCard            No card is inserted.
+    WrongCard         No inserted card is enrolled for the account.
+    CardBusy          Another program has the card to itself.
+    CardRemoved       The card left during the attempt.
+    CardError         The card or the reader failed, or gave an answer that makes no sense.
+    InvalidPin        The text cannot be this card's PIN. It was not sent and cost no try.
+    WrongPin          The card refused the PIN. The sentence gives the tries left.
+    LastTry           One try is left, and only Login can confirm it. The PIN was not sent.
+    Blocked           The card has no tries left.
+    Expired           A certificate has expired or is not valid yet.
+    Revoked           A certificate is listed in a configured CRL.
+    Untrusted         The certificate fails validation for another reason.
+    BadSignature      The card did not prove that it holds the certificate's key.
+    Cancelled         The caller called Cancel.
+    Timeout           The card gave no result within 30 seconds.
+    NotExpected       The caller has no attempt that waits for this call, or has one already.
+    LimitExceeded     The caller's user id has 8 attempts open already.
+    Unavailable       pcscd does not answer, or refuses the service.
+    BadSetup          A CA file, a CRL or the card's enrolment cannot be read.
+    Internal          A fault in the service. Any method can end this way.
+  -->
+  <interface name="org.handlerd.Handler1">
+
+    <!-- True while any card of this account is authenticated. -->
+    <method name="IsAuthenticated">
+      <arg name="user" type="s" direction="in"/>
+      <arg name="authenticated" type="b" direction="out"/>
+    </method>
+
+    <!-- The account's policy level: 1 while it is authenticated, otherwise 0. -->
+    <method name="GetLevel">
+      <arg name="user" type="s" direction="in"/>
+      <arg name="level" type="u" direction="out"/>
+    </method>
+
+    <!--
+      Log in with a card that is already inserted. Returns once the account is authenticated.
+      The PIN goes to one card, once, and is checked even if the account is authenticated
+      already; a refusal does not end that earlier authentication. There are no prompts.
+
+      A connection has one attempt (Authenticate or Login) at a time. Closing it cancels that.
+
+      Errors: PermissionDenied, UnknownUser, NotEnrolled, NoCard, WrongCard, CardBusy,
+      CardRemoved, CardError, InvalidPin, WrongPin, LastTry, Blocked, Expired, Revoked, Untrusted,
+      BadSignature, Cancelled, Timeout, NotExpected, LimitExceeded, Unavailable, BadSetup.
+    -->
+    <method name="Authenticate">
+      <arg name="user" type="s" direction="in"/>
+      <arg name="pin" type="s" direction="in"/>
+    </method>
+
+    <!--
+      Log in by conversation: while this call is open, the caller gets Prompt signals and answers
+      them. Call it without a timeout. It takes one PIN; after WrongPin, call it again.
+
+      Options (unknown ones are refused with org.freedesktop.DBus.Error.InvalidArgs):
+        wait (b)  Prompt for a card, where the call would otherwise fail for want of the right one.
+
+      Errors: those of Authenticate, except LastTry.
+    -->
+    <method name="Login">
+      <arg name="user" type="s" direction="in"/>
+      <arg name="options" type="a{sv}" direction="in"/>
+    </method>
+
+    <!-- Answer "enter-pin". The result is that of Login. Errors: NotExpected. -->
+    <method name="EnterPin">
+      <arg name="pin" type="s" direction="in"/>
+    </method>
+
+    <!-- Answer "last-try": send the PIN that was entered. Errors: NotExpected. -->
+    <method name="ConfirmLastTry"/>
+
+    <!-- End this connection's attempt. Errors: NotExpected. -->
+    <method name="Cancel"/>
+
+    <!--
+      End the authentication of each of the account's cards; the lock agent then locks.
+      Errors: PermissionDenied, UnknownUser.
+    -->
+    <method name="Deauthenticate">
+      <arg name="user" type="s" direction="in"/>
+    </method>
+
+    <!--
+      Look up again who owns the inserted cards. `handlerd enroll` and `handlerd unenroll` call
+      this. For root and the service's own account. Errors: PermissionDenied.
+    -->
+    <method name="RefreshEnrollments"/>
+
+    <!-- The card in this reader has become authenticated. -->
+    <signal name="Authenticated">
+      <arg name="user" type="s"/>
+      <arg name="reader" type="s"/>
+    </signal>
+
+    <!--
+      The card in this reader no longer counts, whether or not it was authenticated. The user is
+      empty for a card that is not identified. The account may still have another card in.
+
+      removed         The card was taken out, or has gone mute.
+      reinserted      It was taken out and one was put in, or that cannot be ruled out.
+      reader-lost     The reader has gone or failed. This is how a USB token leaves.
+      pcscd-lost      pcscd has gone or stopped answering.
+      bus-lost        The service lost the bus (seen in Losses only).
+      requested       Deauthenticate was called.
+      unenrolled      The card's enrolment was removed.
+      internal-error  A fault in the service.
+      stopped         The service is exiting.
+    -->
+    <signal name="Unauthenticated">
+      <arg name="user" type="s"/>
+      <arg name="reader" type="s"/>
+      <arg name="reason" type="s"/>
+    </signal>
+
+    <!-- A card has been inserted. The user is empty for a card that is not identified. -->
+    <signal name="CardPresented">
+      <arg name="user" type="s"/>
+      <arg name="reader" type="s"/>
+    </signal>
+
+    <!--
+      Sent only to the caller of Login. Show the text. tries_left is -1 when it is not known.
+
+      insert-card  No card is inserted. Needs no answer.
+      wrong-card   No inserted card will do. Needs no answer.
+      enter-pin    Answer with EnterPin or Cancel.
+      last-try     The PIN is held back, since a wrong one would block the card. Answer with
+                   ConfirmLastTry or Cancel.
+    -->
+    <signal name="Prompt">
+      <arg name="kind" type="s"/>
+      <arg name="text" type="s"/>
+      <arg name="tries_left" type="i"/>
+    </signal>
+
+    <!--
+      Each reader by name, with these keys. Changes are sent with PropertiesChanged, as for every
+      property here, after the signals that explain them.
+
+      state    "empty", "resuming", "identifying", "present" or "authenticated"
+      user     the card's owner, or ""
+      profile  "piv", "enroller", or "" for an unknown card or none
+    -->
+    <property name="Readers" type="a{sa{ss}}" access="read"/>
+
+    <!-- False while pcscd is absent or silent; Readers is empty then. -->
+    <property name="Watching" type="b" access="read"/>
+
+    <!--
+      For each account, the last Unauthenticated that left it with no authenticated card: when
+      (microseconds of CLOCK_BOOTTIME), the reader and the reason. It outlasts a restart of the
+      service, so a client that was away can catch up.
+    -->
+    <property name="Losses" type="a{s(tss)}" access="read"/>
+  </interface>
+</node>

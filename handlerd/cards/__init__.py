@@ -1,0 +1,1 @@
+"""Card protocols, over a small transmit interface. Nothing here knows PC/SC."""

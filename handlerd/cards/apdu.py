@@ -1,0 +1,129 @@
+"""Commands and responses (ISO 7816-4). Only short APDUs are sent, which every reader carries."""
+
+from dataclasses import dataclass, field, replace
+from enum import IntEnum
+from typing import Protocol
+
+from handlerd.errors import Failure, Refusal
+
+MAX_RESPONSE = 16 << 10
+_MAX_PARTS = 256
+CHAINING = 0x10
+
+
+class Link(Protocol):
+    """A card in a reader, ours alone for the moment."""
+
+    @property
+    def atr(self) -> bytes: ...
+
+    @property
+    def t0(self) -> bool: ...
+
+    def transmit(self, apdu: bytes) -> bytes: ...
+
+    def reset(self) -> None: ...
+
+
+class Iso(IntEnum):
+    SELECT = 0xA4
+    GET_RESPONSE = 0xC0
+
+
+class Status(IntEnum):
+    OK = 0x9000
+    MORE_DATA = 0x6100  # plus the number of bytes
+    TRIES_LEFT = 0x63C0  # plus the number of tries
+    BLOCK_TOO_LONG = 0x63D2
+    WRONG_LENGTH = 0x6700
+    SECURITY_NOT_SATISFIED = 0x6982
+    PIN_BLOCKED = 0x6983
+    CONDITIONS_NOT_SATISFIED = 0x6985
+    NOT_ALLOWED = 0x6986
+    WRONG_DATA = 0x6A80
+    NOT_FOUND = 0x6A82
+    WRONG_PARAMETERS = 0x6A86
+    REFERENCE_NOT_FOUND = 0x6A88
+    WRONG_LE = 0x6C00  # plus the right length
+    UNKNOWN_INSTRUCTION = 0x6D00
+    UNKNOWN_CLASS = 0x6E00
+
+
+def card_error(problem: str) -> Refusal:
+    return Refusal(Failure.CARD_ERROR, f"The card cannot be used: {problem}.")
+
+
+@dataclass(frozen=True)
+class Command:
+    cla: int
+    ins: int
+    p1: int = 0
+    p2: int = 0
+    data: bytes = field(default=b"", repr=False)
+    le: int | None = None  # 0 asks for all there is
+
+    def encode(self, t0: bool = False) -> bytes:
+        apdu = bytes([self.cla, self.ins, self.p1, self.p2])
+        if self.data:
+            apdu += bytes([len(self.data)]) + self.data
+        # T=0 has room for one length only; the card then offers its answer with 61xx.
+        if self.le is not None and not (t0 and self.data):
+            apdu += bytes([self.le])
+        return apdu
+
+
+@dataclass(frozen=True)
+class Response:
+    data: bytes
+    status: int
+
+    @property
+    def ok(self) -> bool:
+        return self.status == Status.OK
+
+    @property
+    def tries_left(self) -> int | None:
+        return self.status & 0x0F if self.status & 0xFFF0 == Status.TRIES_LEFT else None
+
+    def expect(self, purpose: str) -> bytes:
+        if not self.ok:
+            raise card_error(f"it answered {self.status:04X} when asked to {purpose}")
+        return self.data
+
+
+def select(aid: bytes, le: int | None = None) -> Command:
+    return Command(0, Iso.SELECT, 0x04, 0, aid, le)
+
+
+def send(link: Link, command: Command) -> Response:
+    """One whole exchange: chains a long command and collects a long response."""
+    while len(command.data) > 255:
+        head = replace(command, cla=command.cla | CHAINING, data=command.data[:255], le=None)
+        if not (response := _exchange(link, head)).ok:
+            return response
+        command = replace(command, data=command.data[255:])
+    response = _exchange(link, command)
+    data = response.data
+    for _ in range(_MAX_PARTS):
+        if len(data) > MAX_RESPONSE:
+            break
+        if response.status & 0xFF00 != Status.MORE_DATA:
+            return Response(data, response.status)
+        response = _exchange(link, Command(0, Iso.GET_RESPONSE, le=response.status & 0xFF))
+        data += response.data
+    raise card_error("its answer does not end")
+
+
+def _exchange(link: Link, command: Command) -> Response:
+    response = _transmit(link, command)
+    # Only a command with Le is ever sent again, and VERIFY has none.
+    if command.le is not None and response.status & 0xFF00 == Status.WRONG_LE:
+        return _transmit(link, replace(command, le=response.status & 0xFF))
+    return response
+
+
+def _transmit(link: Link, command: Command) -> Response:
+    raw = link.transmit(command.encode(link.t0))
+    if len(raw) < 2:
+        raise card_error("its answer has no status word")
+    return Response(raw[:-2], int.from_bytes(raw[-2:]))

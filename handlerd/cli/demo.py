@@ -1,0 +1,77 @@
+"""Run the real daemon and lock agent on a private pcscd and bus, with virtual cards that you
+insert, pull and swap with single keys. Needs no hardware and no root, and touches nothing of
+the host's."""
+
+import argparse
+import asyncio
+import sys
+import termios
+
+from handlerd.cli import terminal
+from handlerd.errors import Refusal
+from handlerd.text import printable
+from handlerd.token import demo
+
+_KEYS = f"""\
+  i  insert alice's card      p  pull the card      s  swap it for the other card
+  k  kill the daemon and start it again             q  quit
+  Type her PIN, {demo.PIN}, and Enter to log in.
+"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--auto",
+        action="store_true",
+        help="play the story, and fail unless every signal and lock is as expected "
+        "(the default without a terminal)",
+    )
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    auto = arguments.auto or not (sys.stdin.isatty() and sys.stdout.isatty())
+    print("Starting a private pcscd and bus, enrolling alice's card...", flush=True)
+    with demo.prepare() as scene:
+        if auto:
+            asyncio.run(demo.play(scene, lambda line: print(printable(line), flush=True)))
+        else:
+            with terminal.local_modes_off(0, termios.ECHO | termios.ICANON):
+                terminal.run_until_stopped(_Console(scene).run())
+            print()
+
+
+class _Console:
+    """Events scroll by above one status line."""
+
+    def __init__(self, scene: demo.Scene) -> None:
+        self._scene = scene
+        self._pin = ""
+
+    async def run(self) -> None:
+        scene = self._scene
+        print(f"\n{_KEYS}")
+        await scene.watch(self._say)
+        actions = {"i": scene.insert, "p": scene.pull, "s": scene.swap, "k": scene.crash}
+        while (key := (await terminal.read_when_ready(0, 1)).decode("latin-1")) not in "q\x04":
+            try:
+                if key in actions:
+                    await actions[key]()
+                elif key in "0123456789":
+                    self._pin = (self._pin + key)[:16]
+                elif key in "\b\x7f":
+                    self._pin = self._pin[:-1]
+                elif key == "\n":
+                    pin, self._pin = self._pin, ""
+                    await scene.log_in(pin, self._confirm)
+            except Refusal as refusal:
+                self._say(str(refusal))
+            self._say("")
+
+    async def _confirm(self) -> bool:
+        self._say("One try is left: a wrong PIN blocks the card. Press y to send it.")
+        return await terminal.read_when_ready(0, 1) == b"y"
+
+    def _say(self, line: str) -> None:
+        screen = "\x1b[41;97m LOCKED \x1b[0m" if self._scene.locked else "\x1b[42;30m OPEN \x1b[0m"
+        status = f"desktop {screen}  reader: {self._scene.state}  PIN: {'*' * len(self._pin)}"
+        print("\r\x1b[K" + (f"{printable(line)}\n" if line else "") + status, end="", flush=True)

@@ -1,0 +1,86 @@
+"""Bind the inserted card to an account, after validating its certificate and having it prove
+that it holds the key. Needs root. A running daemon knows the card at once."""
+
+import argparse
+import asyncio
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from handlerd import accounts, config
+from handlerd.cards.card import Card
+from handlerd.cards.profiles import open_card
+from handlerd.cli import enrollments, terminal
+from handlerd.errors import Failure, Refusal, bad_setup
+from handlerd.pcsc.connection import Connection
+from handlerd.pcsc.context import Context
+from handlerd.text import printable
+from handlerd.trust import enrolling
+from handlerd.trust.store import Store
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("user", metavar="USER", help="the account that the card will belong to")
+    parser.add_argument("--reader", help="the reader's name or part of it, if several hold a card")
+    parser.add_argument(
+        "--trust-self-signed",
+        action="store_true",
+        help="pin the card's self-signed certificate, in place of validating it against a CA",
+    )
+    terminal.add_pin_option(parser)
+    terminal.add_json_option(parser)
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    settings = config.load()
+    user, pinned = accounts.find(arguments.user).pw_name, arguments.trust_self_signed
+    store = Store(settings.state_dir)
+    store.prepare()
+    reader, counter = _choose_card(arguments.reader)
+
+    @contextmanager
+    def opened() -> Iterator[Card]:
+        with Connection(reader, counter) as connection, connection.transaction():
+            yield open_card(connection, settings)
+
+    confirmed = False
+    if arguments.pin_stdin:
+        pin = terminal.pin_from_stdin()
+    else:
+        with opened() as card:  # and let it go again while the person types
+            tries_left = enrolling.examine(card, user, pinned, settings).tries_left
+        if (typed := asyncio.run(terminal.ask_pin(tries_left))) is None:
+            raise terminal.cancelled()
+        if tries_left == 1 and not (confirmed := asyncio.run(terminal.confirm_last_try())):
+            raise terminal.cancelled()
+        pin = typed
+    with opened() as card:
+        examination = enrolling.examine(card, user, pinned, settings)
+        examination.admit(pin, confirmed)
+        certificate = examination.prove(pin)
+    entry = enrollments.describe(store.add(user, card.profile, certificate, pinned))
+    enrollments.tell_daemon()
+    if arguments.json:
+        print(json.dumps(entry))
+    else:
+        print(
+            printable(
+                f"Enrolled card {entry['card'][:12]} ({entry['subject']}) for {user}. "
+                f"Its certificate expires on {entry['expires'][:10]}."
+            )
+        )
+
+
+def _choose_card(wanted: str | None) -> tuple[str, int]:
+    with Context() as context:
+        cards = context.cards()
+    names = (
+        [wanted] if wanted in cards else [n for n in cards if (wanted or "").lower() in n.lower()]
+    )
+    if not names:
+        where = f" in a reader named like {wanted!r}" if wanted else ""
+        raise Refusal(Failure.NO_CARD, f"There is no card{where}; insert it and try again.")
+    if len(names) > 1:
+        listing = ", ".join(map(repr, names))
+        raise bad_setup(f"Several readers hold a card ({listing}); choose one with --reader.")
+    return names[0], cards[names[0]]

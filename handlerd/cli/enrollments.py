@@ -1,0 +1,74 @@
+"""List the enrolled cards. A damaged entry is named on standard error, and makes the exit
+status 1."""
+
+import argparse
+import asyncio
+import json
+from contextlib import suppress
+from typing import Any
+
+from handlerd import accounts, config
+from handlerd.bus.client import Client
+from handlerd.bus.connection import BusError, Connection
+from handlerd.cli import terminal
+from handlerd.errors import Refusal
+from handlerd.trust import certificates
+from handlerd.trust.store import Enrollment, Store
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("user", metavar="USER", nargs="?", help="list this account's cards only")
+    terminal.add_json_option(parser)
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    store = Store(config.load().state_dir)
+    entries, problems = [], []
+    for user in [stored_name(store, arguments.user)] if arguments.user else store.users():
+        whole, damaged = store.entries(user)
+        entries += [describe(enrollment) for enrollment in whole]
+        problems += damaged
+    if arguments.json:
+        print(json.dumps(entries))
+    elif entries:
+        rows = [
+            (e["user"], e["card"][:12], e["profile"], e["trust"], e["expires"][:10], e["subject"])
+            for e in entries
+        ]
+        terminal.print_table([("USER", "CARD", "PROFILE", "TRUST", "EXPIRES", "SUBJECT"), *rows])
+    elif not problems:
+        print("No card is enrolled. To enrol one, run `handlerd enroll USER`.")
+    for problem in problems:
+        terminal.complain(str(problem))
+    return 1 if problems else 0
+
+
+def stored_name(store: Store, user: str) -> str:
+    """The cards of an account that has been deleted can still be listed and removed."""
+    return user if user in store.users() else accounts.find(user).pw_name
+
+
+def describe(enrollment: Enrollment) -> dict[str, Any]:
+    return {
+        "user": enrollment.user,
+        "card": enrollment.fingerprint,
+        "profile": enrollment.profile,
+        "trust": "pinned" if enrollment.pinned else "ca",
+        "subject": certificates.subject(enrollment.certificate),
+        "expires": enrollment.certificate.not_valid_after_utc.isoformat(),
+        "enrolled": enrollment.enrolled.isoformat(),
+    }
+
+
+def tell_daemon() -> None:
+    """Logins read the store anyway; this is for the cards that are inserted now."""
+
+    async def tell() -> None:
+        with suppress(BusError):  # no bus or no daemon: nobody to tell
+            client = await Client.find(await Connection.open())
+            try:
+                await client.refresh_enrollments()
+            except Refusal as refusal:
+                terminal.complain(f"{refusal} Reinsert the card for the change to count.")
+
+    asyncio.run(tell())

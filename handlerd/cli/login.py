@@ -1,0 +1,48 @@
+"""Authenticate to the daemon with a card and its PIN. This does not unlock a screen."""
+
+import argparse
+import asyncio
+import sys
+
+from handlerd import accounts
+from handlerd.bus.client import Client, Question
+from handlerd.bus.connection import Connection
+from handlerd.cli import terminal
+from handlerd.machine.effects import Ask
+from handlerd.text import printable
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "user", metavar="USER", nargs="?", help="the account (default: yours; others need root)"
+    )
+    parser.add_argument(
+        "--no-wait",
+        action="store_true",
+        help="fail if the right card is not inserted, as --pin-stdin does",
+    )
+    terminal.add_pin_option(parser)
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    user = arguments.user or accounts.own_name()
+    pin = terminal.pin_from_stdin() if arguments.pin_stdin else None
+    asyncio.run(_log_in(printable(user), pin, not arguments.no_wait))
+    print(f"{printable(user)} is authenticated.")
+
+
+async def _log_in(user: str, pin: str | None, wait: bool) -> None:
+    client = await Client.find(await Connection.open())
+    if pin is None:
+        await client.login(user, wait, _answer)
+    else:
+        await client.authenticate(user, pin)
+
+
+async def _answer(question: Question) -> str | None:
+    if question.kind == Ask.ENTER_PIN:
+        return await terminal.ask_pin(question.tries_left)
+    if question.kind == Ask.LAST_TRY:
+        return "" if await terminal.confirm_last_try() else None
+    print(printable(question.text), file=sys.stderr)
+    return None

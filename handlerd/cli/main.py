@@ -1,0 +1,78 @@
+"""The `handlerd` command. A command's module is imported only when it runs."""
+
+import argparse
+import importlib
+import os
+import sys
+from typing import Any
+
+from handlerd.cli.terminal import complain
+from handlerd.errors import Failure, Refusal
+
+COMMANDS = {
+    "run": "run the daemon",
+    "lock-agent": "lock the desktop when a card leaves",
+    "enroll": "bind the inserted card to an account",
+    "enrollments": "list the enrolled cards",
+    "unenroll": "remove an enrolled card",
+    "login": "authenticate with a card and its PIN",
+    "status": "show the readers, and who is authenticated",
+    "monitor": "show transitions as they happen",
+    "demo": "try it all with a virtual card, without hardware or root",
+}
+_EXIT_CODES = {Failure.BAD_SETUP: 2, Failure.UNKNOWN_USER: 2, Failure.UNAVAILABLE: 3}
+_EPILOG = """\
+exit status:
+  0  success
+  1  refused or failed
+  2  bad usage, configuration or files
+  3  the daemon, the bus or pcscd cannot be reached
+
+The configuration is /etc/handlerd/handlerd.toml, or the file that HANDLERD_CONFIG names.
+`handlerd COMMAND --help` describes a command."""
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        from importlib.metadata import version
+
+        print(f"handlerd {version('handlerd')}")
+        parser.exit()
+
+
+def build_parser(load: list[str]) -> argparse.ArgumentParser:
+    """Only the commands in `load` get their arguments."""
+    parser = argparse.ArgumentParser(
+        prog="handlerd",
+        description="Pull your smart card and the desktop locks.",
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, allow_abbrev=False)
+        if name in load:
+            module = importlib.import_module(f"handlerd.cli.{name.replace('-', '_')}")
+            command.description = module.__doc__
+            module.add_arguments(command)
+            command.set_defaults(execute=module.execute)
+    return parser
+
+
+def main() -> int:
+    parser = build_parser(sys.argv[1:2])
+    arguments = parser.parse_args(sys.argv[1:] or ["--help"])
+    try:
+        status: int = arguments.execute(arguments) or 0
+        sys.stdout.flush()
+    except Refusal as refusal:
+        complain(str(refusal))
+        return _EXIT_CODES.get(refusal.failure, 1)
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:  # as in `handlerd monitor | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    return status

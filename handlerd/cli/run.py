@@ -1,0 +1,25 @@
+"""Run the daemon: watch every reader, authenticate cards, and publish the transitions on the
+system bus. It stays in the foreground and logs to standard error."""
+
+import argparse
+
+from handlerd import config, files, logs
+from handlerd.cli import terminal
+from handlerd.daemon.daemon import Daemon
+from handlerd.errors import bad_setup
+from handlerd.trust import validation
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    pass
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    settings = config.load()
+    validation.check_files(settings)
+    try:
+        files.make_directory(settings.runtime_dir, 0o750)
+    except OSError as error:
+        raise bad_setup(f"runtime_dir: {settings.runtime_dir}: {error.strerror}") from None
+    logs.configure()
+    terminal.run_until_stopped(Daemon(settings).run())

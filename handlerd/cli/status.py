@@ -1,0 +1,37 @@
+"""Show each reader, the card in it, and who is authenticated."""
+
+import argparse
+import asyncio
+import json
+from typing import Any
+
+from handlerd.bus.client import Client
+from handlerd.bus.connection import Connection
+from handlerd.cli import terminal
+from handlerd.text import printable
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    terminal.add_json_option(parser)
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    properties = asyncio.run(_fetch())
+    readers = [{"name": name, **reader} for name, reader in sorted(properties["Readers"].items())]
+    users = sorted({reader["user"] for reader in readers if reader["state"] == "authenticated"})
+    if arguments.json:
+        watching = properties["Watching"]
+        print(json.dumps({"watching": watching, "authenticated": users, "readers": readers}))
+        return
+    if readers:
+        rows = [(r["name"], r["state"], r["profile"] or "-", r["user"] or "-") for r in readers]
+        terminal.print_table([("READER", "STATE", "PROFILE", "USER"), *rows])
+    elif properties["Watching"]:
+        print("No reader is connected.")
+    else:
+        print("pcscd does not answer the daemon; check that it is running.")
+    print(f"Authenticated: {printable(', '.join(users)) or 'nobody'}")
+
+
+async def _fetch() -> dict[str, Any]:
+    return await (await Client.find(await Connection.open())).properties()

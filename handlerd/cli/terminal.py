@@ -1,0 +1,109 @@
+"""What the commands share: asking, printing, and running until stopped."""
+
+import argparse
+import asyncio
+import os
+import signal
+import sys
+import termios
+from collections.abc import Coroutine, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from handlerd import files
+from handlerd.errors import Failure, Refusal, bad_setup
+from handlerd.text import count_tries, printable
+
+_MAX_LINE = 1024
+
+
+def add_json_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print JSON, for scripts")
+
+
+def add_pin_option(parser: "argparse._ActionsContainer") -> None:
+    parser.add_argument(
+        "--pin-stdin",
+        action="store_true",
+        help="read the PIN from the first line of standard input; never spends the last try",
+    )
+
+
+def pin_from_stdin() -> str:
+    return files.decode(sys.stdin.buffer.readline(_MAX_LINE), "ignore").partition("\n")[0]
+
+
+@contextmanager
+def local_modes_off(descriptor: int, modes: int) -> Iterator[None]:
+    saved = termios.tcgetattr(descriptor)
+    changed = [*saved[:3], saved[3] & ~modes, *saved[4:]]
+    termios.tcsetattr(descriptor, termios.TCSAFLUSH, changed)
+    try:
+        yield
+    finally:
+        termios.tcsetattr(descriptor, termios.TCSAFLUSH, saved)
+
+
+async def read_when_ready(descriptor: int, size: int) -> bytes:
+    loop, ready = asyncio.get_running_loop(), asyncio.Event()
+    loop.add_reader(descriptor, ready.set)
+    try:
+        await ready.wait()
+    finally:
+        loop.remove_reader(descriptor)
+    return os.read(descriptor, size)
+
+
+async def _ask(prompt: str, hidden: bool) -> str | None:
+    """None at end of input. Unlike getpass, this can be cancelled when the card leaves."""
+    try:
+        tty = os.open("/dev/tty", os.O_RDWR)
+    except OSError:
+        raise bad_setup("There is no terminal to ask for the PIN; use --pin-stdin.") from None
+    try:
+        with local_modes_off(tty, termios.ECHO if hidden else 0):
+            os.write(tty, f"{printable(prompt)} ".encode())
+            line = await read_when_ready(tty, 4096)
+        return line.decode(errors="replace").removesuffix("\n") if line else None
+    finally:
+        if hidden:
+            os.write(tty, b"\n")
+        os.close(tty)
+
+
+async def ask_pin(tries_left: int | None) -> str | None:
+    low = tries_left is not None and tries_left < 3
+    return await _ask(f"PIN ({count_tries(tries_left or 0)}):" if low else "PIN:", hidden=True)
+
+
+async def confirm_last_try() -> bool:
+    answer = await _ask("One try is left: a wrong PIN blocks the card. Send it? [y/N]", False)
+    return (answer or "").strip().lower() in ("y", "yes")
+
+
+def complain(problem: str) -> None:
+    print(f"handlerd: {printable(problem)}", file=sys.stderr)
+
+
+def print_table(rows: Sequence[Sequence[str]]) -> None:
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        print("  ".join(cell.ljust(w) for cell, w in zip(row, widths, strict=True)).rstrip())
+
+
+def cancelled() -> Refusal:
+    return Refusal(Failure.CANCELLED, "Cancelled.")
+
+
+def run_until_stopped(work: Coroutine[Any, Any, None]) -> None:
+    """SIGTERM and SIGINT cancel the work, and count as a clean end."""
+
+    async def supervise() -> None:
+        task = asyncio.create_task(work)
+        for number in (signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+        with suppress(asyncio.CancelledError):
+            await task
+
+    asyncio.run(supervise())

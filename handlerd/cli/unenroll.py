@@ -1,0 +1,39 @@
+"""Remove an enrolled card. Needs root. If the card is authenticated, that ends at once."""
+
+import argparse
+
+from handlerd import config
+from handlerd.cli import enrollments
+from handlerd.errors import Failure, Refusal, bad_setup
+from handlerd.text import printable
+from handlerd.trust.store import Store
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("user", metavar="USER", help="the card's owner")
+    which = parser.add_mutually_exclusive_group()
+    which.add_argument(
+        "card",
+        metavar="CARD",
+        nargs="?",
+        help="the start of the card's id, from `handlerd enrollments`; not needed for an only card",
+    )
+    which.add_argument("--all", action="store_true", help="remove every card of the account")
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    store = Store(config.load().state_dir)
+    user = enrollments.stored_name(store, arguments.user)
+    start = (arguments.card or "").lower()
+    cards = [card for card in store.fingerprints(user) if card.startswith(start)]
+    if not cards:
+        raise Refusal(Failure.NOT_ENROLLED, f"{user} has no such card; see `handlerd enrollments`.")
+    if len(cards) > 1 and not arguments.all:
+        listing = ", ".join(card[:12] for card in cards)
+        raise bad_setup(f"{user} has several such cards ({listing}); name one, or use --all.")
+    try:
+        for card in cards:
+            store.remove(user, card)
+            print(printable(f"Removed card {card[:12]} of {user}."))
+    finally:
+        enrollments.tell_daemon()

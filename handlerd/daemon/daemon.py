@@ -1,0 +1,194 @@
+"""The one queue that drives the machine, and the wiring around it."""
+
+import asyncio
+import signal
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from handlerd.bus.connection import BusError, Connection
+from handlerd.bus.service import Service
+from handlerd.config import Config
+from handlerd.daemon.insertion import Insertion
+from handlerd.daemon.memory import Memory
+from handlerd.errors import Failure, Refusal, internal_error
+from handlerd.logs import audit, log
+from handlerd.machine import effects, events
+from handlerd.machine.core import Core
+from handlerd.machine.events import Reason
+from handlerd.pcsc.watcher import Watcher
+from handlerd.trust.store import Store
+
+_RECOVERY_SECONDS = 1.0
+
+
+@dataclass
+class _Caller:
+    uid: int
+    prompt: Callable[[effects.Prompt], None]
+    result: asyncio.Future[Refusal | None]
+    work: asyncio.Task[None] | None = None
+
+
+class Daemon:
+    _service: Service
+    _watcher: Watcher
+
+    def __init__(self, config: Config) -> None:
+        self.ready = asyncio.Event()  # pcscd has answered, or is known not to
+        self._config = config
+        self._broken = False
+        self._memory = Memory(config.runtime_dir)
+        self._core = Core(self._memory.watched)
+        self._queue: deque[events.Event] = deque()
+        self._insertions: dict[int, Insertion] = {}
+        self._callers: dict[int, _Caller] = {}
+        self._tries_by_user: dict[str, int | None] = {}
+
+    async def run(self) -> None:
+        """Serve until cancelled."""
+        connection = await Connection.open()
+        await self._serve_on(connection)
+        self._watcher = Watcher(self._on_readers)
+        asyncio.get_running_loop().add_signal_handler(signal.SIGCONT, self.post, events.Stalled())
+        try:
+            while True:
+                await connection.closed.wait()
+                if self._broken:
+                    raise internal_error()
+                log.error("the system bus has gone; waiting for it")
+                self._watcher.pause()
+                self.post(events.Blinded(Reason.BUS_LOST))
+                self._service.close()
+                connection = await self._reconnect()
+                self._watcher.resume()
+        finally:
+            # The record is closed first, so that the next start knows what was being watched.
+            self._watcher.pause()
+            self._memory.close()
+            self.post(events.Blinded(Reason.STOPPED))
+
+    async def _serve_on(self, connection: Connection) -> None:
+        self._service = Service(connection, self)
+        await self._service.claim_name()
+        log.info("serving")
+
+    async def _reconnect(self) -> Connection:
+        while True:
+            connection = await Connection.reopen()
+            try:
+                await self._serve_on(connection)
+            except BusError:
+                connection.close()
+            else:
+                return connection
+
+    # What the service asks for.
+
+    def is_authenticated(self, user: str) -> bool:
+        return self._core.is_authenticated(user)
+
+    def properties(self) -> dict[str, Any]:
+        return {
+            "Readers": {
+                name: {"state": r.state, "user": r.identity.user, "profile": r.identity.profile}
+                for name, r in self._core.readers.items()
+            },
+            "Watching": self._core.observing,
+            "Losses": {user: list(loss) for user, loss in self._memory.losses.items()},
+        }
+
+    async def refresh_enrollments(self) -> None:
+        await asyncio.gather(*(card.refresh_owner() for card in self._insertions.values()))
+
+    async def log_in(
+        self, begin: events.Begin, uid: int, prompt: Callable[[effects.Prompt], None]
+    ) -> None:
+        if not await asyncio.to_thread(Store(self._config.state_dir).fingerprints, begin.user):
+            raise Refusal(
+                Failure.NOT_ENROLLED,
+                f"{begin.user} has no enrolled card; as root, run `handlerd enroll {begin.user}`.",
+            )
+        caller = _Caller(uid, prompt, asyncio.get_running_loop().create_future())
+        self._callers[begin.attempt] = caller
+        self.post(begin)
+        try:
+            if refusal := await asyncio.shield(caller.result):
+                raise refusal
+        finally:
+            self.post(events.Cancelled(begin.attempt))
+
+    # The queue.
+
+    def post(self, event: events.Event) -> None:
+        """Handle the event now, or after the one being handled. Only on the event loop."""
+        self._queue.append(event)
+        if len(self._queue) > 1:
+            return
+        while self._queue:
+            current = self._queue[0]
+            # Each step is guarded alone: one that fails must not swallow a removal behind it.
+            for effect in self._core.handle(current):
+                self._guard(current, lambda: self._perform(effect))  # noqa: B023
+            self._guard(current, self._publish)
+            self._queue.popleft()
+
+    def _on_readers(self, event: events.Observed | events.Blinded) -> None:
+        self.post(event)
+        self.ready.set()
+
+    def _guard(self, cause: events.Event, step: Callable[[], None]) -> None:
+        try:
+            step()
+        except Exception as error:  # noqa: BLE001 - rule 3: any error leaves `authenticated`
+            self._recover(error)
+            if isinstance(cause, events.Blinded):
+                # Even giving up has failed. Leaving the bus is the one way left to say so.
+                self._broken = True
+                self._service.close()
+            else:
+                self.post(events.Blinded(Reason.INTERNAL_ERROR))
+
+    def _recover(self, error: Exception) -> None:
+        log.error("internal error", exc_info=error)
+        self._watcher.repeat_after(_RECOVERY_SECONDS)
+
+    def _publish(self) -> None:
+        self._service.publish()
+        self._memory.save(self._core.watched())
+
+    def _perform(self, effect: effects.Effect) -> None:
+        match effect:
+            case effects.Unauthenticated(user, reader, reason):
+                if user and not self.is_authenticated(user):
+                    self._memory.note_loss(effect)
+                self._service.emit("Unauthenticated", user, reader, reason)
+                audit.info("unauthenticated", user=user, reader=reader, reason=reason)
+            case effects.Authenticated(user, reader):
+                self._service.emit("Authenticated", user, reader)
+            case effects.CardPresented(user, reader):
+                self._service.emit("CardPresented", user, reader)
+                log.info("card presented", user=user, reader=reader)
+            case effects.Identify(number):
+                self._insertions[number] = Insertion(
+                    effect, self._config, self.post, self._tries_by_user
+                )
+            case effects.Release(number):
+                if insertion := self._insertions.pop(number, None):
+                    insertion.close()
+            case effects.Probe(number, on):
+                self._insertions[number].set_probe(on)
+            case effects.Examine(attempt, number):
+                self._callers[attempt].work = self._insertions[number].examine(effect)
+            case effects.Prompt(attempt):
+                self._callers[attempt].prompt(effect)
+            case effects.Finish(attempt, user, reader, refusal):
+                caller = self._callers.pop(attempt)
+                caller.result.set_result(refusal)
+                if caller.work:
+                    caller.work.cancel()
+                if not refusal:
+                    audit.info("authenticated", user=user, reader=reader, caller_uid=caller.uid)
+            case effects.Fault(error):
+                self._recover(error)

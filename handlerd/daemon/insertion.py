@@ -1,0 +1,170 @@
+"""The timing around one inserted card: its thread, its deadlines and its probe."""
+
+import asyncio
+import threading
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from typing import Any, TypeVar
+
+from handlerd.cards.profiles import probe_interval
+from handlerd.config import Config
+from handlerd.daemon.card_work import CardWork
+from handlerd.errors import Failure, Refusal, internal_error
+from handlerd.logs import log
+from handlerd.machine import events
+from handlerd.machine.effects import Examine, Identify
+from handlerd.worker import Worker
+
+T = TypeVar("T")
+ANSWER_SECONDS = 5.0  # for what needs no person
+LOGIN_SECONDS = 30.0  # a token may wait 15 s for a touch
+_SETTLE_SECONDS = 1.0  # pcscd polls some readers, every 0.4 s
+_MAX_BUSY_DELAY = 5.0
+
+
+class Insertion:
+    """Lives on the event loop. It has its own thread, so a stuck card holds up no other."""
+
+    def __init__(
+        self,
+        start: Identify,
+        config: Config,
+        post: Callable[[events.Event], None],
+        tries_by_user: dict[str, int | None],
+    ) -> None:
+        self._number = start.insertion
+        self._reader = start.reader
+        self._config = config
+        self._post = post
+        self._loop = asyncio.get_running_loop()
+        self._work = CardWork(
+            start,
+            config,
+            lambda event: self._from_thread(lambda: post(event)),
+            lambda: self._from_thread(self._doubt_soon),
+            tries_by_user,
+        )
+        self._worker = Worker("card")
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._probing: asyncio.Task[None] | None = None
+        self._spawn(self._identify())
+
+    def examine(self, job: Examine) -> asyncio.Task[None]:
+        """Cancelling the task keeps back a PIN that has not been sent yet."""
+        return self._spawn(self._examine(job))
+
+    async def refresh_owner(self) -> None:
+        await asyncio.wait([self._spawn(self._refresh_owner())], timeout=ANSWER_SECONDS)
+
+    def set_probe(self, on: bool) -> None:
+        if self._probing:
+            self._probing.cancel()
+            self._probing = None
+            self._worker.submit(self._work.let_go)
+        if on and (interval := probe_interval(self._work.identity.profile, self._config)):
+            self._probing = self._spawn(self._probe(interval))
+
+    def close(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+        self._worker.submit(self._work.let_go)
+        self._worker.close()
+
+    async def _identify(self) -> None:
+        # Whatever happens, the machine hears within the deadline that the card is there.
+        deadline = self._loop.call_later(ANSWER_SECONDS, self._tell_identity)
+        delay = 0.1
+        while await self._identify_once(quiet=deadline.cancelled()) is Failure.CARD_BUSY:
+            deadline.cancel()
+            await asyncio.sleep(delay)
+            delay = min(delay * 2, _MAX_BUSY_DELAY)
+        deadline.cancel()
+
+    async def _identify_once(self, quiet: bool) -> Failure | None:
+        failure = None
+        try:
+            await self._run(self._work.identify)
+        except Refusal as refusal:
+            failure = refusal.failure
+            if not quiet:
+                log.info("card not identified", reader=self._reader, reason=str(refusal))
+        except Exception:  # noqa: BLE001 - starting the insertion over would only repeat it
+            log.exception("card not identified", reader=self._reader)
+        self._tell_identity()
+        return failure
+
+    async def _refresh_owner(self) -> None:
+        await self._run(self._work.refresh_owner)
+
+    async def _examine(self, job: Examine) -> None:
+        abandoned = threading.Event()
+
+        def answer(outcome: events.Outcome) -> None:
+            self._tell_identity()
+            self._post(events.Examined(job.attempt, self._number, outcome))
+
+        try:
+            async with asyncio.timeout(LOGIN_SECONDS):
+                answer(await self._run(lambda: self._work.examine(job, abandoned)))
+        except TimeoutError:
+            late = Refusal(Failure.TIMEOUT, "The card did not answer in time.")
+            answer(events.Refused(late, pin_sent=job.pin is not None))
+        except Exception as error:  # noqa: BLE001 - the attempt ends first, or it would retry
+            answer(events.Refused(internal_error(), pin_sent=job.pin is not None))
+            self._fail(error)
+        finally:
+            abandoned.set()
+
+    async def _probe(self, interval: float) -> None:
+        while True:
+            try:
+                if not await self._probe_once():
+                    self._post(events.Doubted(self._number))
+                    return
+            except Refusal as refusal:
+                if refusal.failure is not Failure.CARD_BUSY:  # busy is not removed
+                    self._doubt_soon()
+                    return
+            await asyncio.sleep(interval)
+
+    async def _probe_once(self) -> bool:
+        def start_clock() -> None:
+            with suppress(RuntimeError):  # the probe is over already
+                limit.reschedule(self._loop.time() + ANSWER_SECONDS)
+
+        with suppress(TimeoutError):
+            async with asyncio.timeout(None) as limit:
+                return await self._run(
+                    lambda: self._work.probe(lambda: self._from_thread(start_clock))
+                )
+        return False
+
+    def _doubt_soon(self) -> None:
+        """The card broke off. Most likely pcscd is about to end the insertion, with the better
+        reason. If it does not, the card may have been swapped between two of its polls."""
+        self._loop.call_later(_SETTLE_SECONDS, self._post, events.Doubted(self._number))
+
+    def _tell_identity(self) -> None:
+        self._post(events.Identified(self._number, self._work.identity))
+
+    def _from_thread(self, callback: Callable[[], None]) -> None:
+        with suppress(RuntimeError):  # the loop has closed: we are exiting
+            self._loop.call_soon_threadsafe(callback)
+
+    async def _run(self, job: Callable[[], T]) -> T:
+        return await asyncio.wrap_future(self._worker.submit(job))
+
+    def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._reap)
+        return task
+
+    def _reap(self, task: asyncio.Task[None]) -> None:
+        self._tasks.discard(task)
+        if not task.cancelled() and (error := task.exception()):
+            self._fail(error)
+
+    def _fail(self, error: BaseException) -> None:
+        self._post(events.Doubted(self._number, events.Reason.INTERNAL_ERROR))
+        log.error("internal error", reader=self._reader, exc_info=error)

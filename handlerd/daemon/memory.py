@@ -1,0 +1,41 @@
+"""What the daemon leaves for its next start: the cards it watched, and the losses it saw."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from handlerd.machine.effects import Unauthenticated
+from handlerd.machine.events import Identity, Watched
+from handlerd.record import Record, now
+
+_Losses = dict[str, tuple[int, str, str]]
+
+
+class Memory:
+    def __init__(self, runtime_dir: Path) -> None:
+        self._record = Record(runtime_dir / "daemon.json")
+        self.watched, self.losses = self._record.load(_parse) or ({}, {})
+
+    def note_loss(self, loss: Unauthenticated) -> None:
+        self.losses[loss.user] = (now(), loss.reader, loss.reason)
+
+    def save(self, watched: dict[str, Watched]) -> None:
+        cards = {reader: asdict(card) for reader, card in watched.items()}
+        self._record.save({"watched": cards, "losses": self.losses})
+
+    def close(self) -> None:
+        self._record.close()
+
+
+def _parse(content: dict[str, Any]) -> tuple[dict[str, Watched], _Losses]:
+    watched = {
+        reader: Watched(
+            int(card["counter"]), Identity(**{k: str(v) for k, v in card["identity"].items()})
+        )
+        for reader, card in content["watched"].items()
+    }
+    losses = {
+        user: (int(time), str(reader), str(reason))
+        for user, (time, reader, reason) in content["losses"].items()
+    }
+    return watched, losses

@@ -1,0 +1,48 @@
+"""The named ways in which handlerd says no."""
+
+from enum import StrEnum
+
+
+class Failure(StrEnum):
+    """Each value is the last part of a D-Bus error name; the interface XML explains them."""
+
+    PERMISSION_DENIED = "PermissionDenied"
+    UNKNOWN_USER = "UnknownUser"
+    NOT_ENROLLED = "NotEnrolled"
+    NO_CARD = "NoCard"
+    WRONG_CARD = "WrongCard"
+    CARD_BUSY = "CardBusy"
+    CARD_REMOVED = "CardRemoved"
+    CARD_ERROR = "CardError"
+    INVALID_PIN = "InvalidPin"
+    WRONG_PIN = "WrongPin"
+    LAST_TRY = "LastTry"
+    BLOCKED = "Blocked"
+    EXPIRED = "Expired"
+    REVOKED = "Revoked"
+    UNTRUSTED = "Untrusted"
+    BAD_SIGNATURE = "BadSignature"
+    CANCELLED = "Cancelled"
+    TIMEOUT = "Timeout"
+    NOT_EXPECTED = "NotExpected"
+    LIMIT_EXCEEDED = "LimitExceeded"
+    UNAVAILABLE = "Unavailable"
+    BAD_SETUP = "BadSetup"
+    INTERNAL = "Internal"
+
+
+class Refusal(Exception):
+    """A failure with a sentence for the person. The sentence never holds a PIN."""
+
+    def __init__(self, failure: Failure, message: str, tries_left: int | None = None) -> None:
+        super().__init__(message)
+        self.failure = failure
+        self.tries_left = tries_left
+
+
+def bad_setup(message: str) -> Refusal:
+    return Refusal(Failure.BAD_SETUP, message)
+
+
+def internal_error() -> Refusal:
+    return Refusal(Failure.INTERNAL, "Internal error; see the daemon's log.")

@@ -1,0 +1,71 @@
+"""Reading files as people save them, and writing ours so that a crash never leaves half of one."""
+
+import codecs
+import os
+import stat
+import tempfile
+from pathlib import Path
+
+from handlerd.errors import bad_setup
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it begins with
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    try:
+        # Non-blocking, so that opening a pipe cannot hang us.
+        with open(path, "rb", opener=lambda name, mode: os.open(name, mode | os.O_NONBLOCK)) as f:
+            if not stat.S_ISREG(os.fstat(f.fileno()).st_mode):
+                raise bad_setup(f"{path}: not a regular file")
+            data = f.read(limit + 1)
+    except OSError as error:
+        raise bad_setup(f"{path}: {error.strerror}") from None
+    if len(data) > limit:
+        raise bad_setup(f"{path}: larger than the limit of {limit // 1024} KiB")
+    return data
+
+
+def decode(data: bytes, errors: str = "strict") -> str:
+    """UTF-8, or what a byte-order mark or the zero bytes of UTF-16 show; any line ending."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and 0 in data[:2]:
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    text = data.decode(encoding or "utf-8-sig", errors)
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def make_directory(path: Path, mode: int) -> None:
+    """Create it with exactly this mode, whatever the umask; leave an existing one alone."""
+    try:
+        path.mkdir(mode, parents=True)
+    except FileExistsError:
+        return
+    path.chmod(mode)
+    sync_directory(path.parent)
+
+
+def write_atomically(path: Path, data: bytes, mode: int) -> None:
+    descriptor, temporary = tempfile.mkstemp(dir=path.parent, prefix=".", suffix=".tmp")
+    try:
+        with open(descriptor, "wb") as file:
+            os.fchmod(descriptor, mode)
+            file.write(data)
+            file.flush()
+            os.fsync(descriptor)
+        os.replace(temporary, path)
+    finally:
+        Path(temporary).unlink(missing_ok=True)
+    sync_directory(path.parent)
+
+
+def sync_directory(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,75 @@
+"""Decides who must be locked, from the daemon's news and from what the agent knew before."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from handlerd.bus.follower import Absent, Attached, Changed, News, Transition
+
+DAEMON_LOST = "daemon-lost"
+
+
+@dataclass(frozen=True)
+class Lock:
+    user: str
+    reader: str
+    reason: str
+
+
+@dataclass
+class Ledger:
+    """Saved between runs, so that what happens while the agent is down is not lost."""
+
+    since: int  # the agent's first start; older losses are not its business
+    daemon: str = ""
+    readers: dict[str, dict[str, str]] = field(default_factory=dict)
+    locked_at: dict[str, int] = field(default_factory=dict)
+    owed: dict[str, list[str]] = field(default_factory=dict)  # user -> reader, reason
+
+    @classmethod
+    def parse(cls, content: dict[str, Any]) -> "Ledger":
+        return cls(
+            int(content["since"]),
+            str(content["daemon"]),
+            {
+                name: {"state": str(reader["state"]), "user": str(reader["user"])}
+                for name, reader in content["readers"].items()
+            },
+            {user: int(time) for user, time in content["locked_at"].items()},
+            {user: [str(reader), str(why)] for user, (reader, why) in content["owed"].items()},
+        )
+
+    def take(self, news: News) -> list[Lock]:
+        """At most one lock for each person, and none for one who is authenticated."""
+        locks = {lock.user: lock for lock in self._update(news) if lock.user}
+        return [lock for lock in locks.values() if not self.is_authenticated(lock.user)]
+
+    def is_authenticated(self, user: str) -> bool:
+        return any(
+            (reader["state"], reader["user"]) == ("authenticated", user)
+            for reader in self.readers.values()
+        )
+
+    def _update(self, news: News) -> Iterator[Lock]:
+        match news:
+            case Transition("Unauthenticated", user, reader, reason):
+                self.readers.pop(reader, None)
+                yield Lock(user, reader, reason)
+            case Transition(signal, user, reader):
+                state = "authenticated" if signal == "Authenticated" else "present"
+                self.readers[reader] = {"state": state, "user": user}
+            case Changed(properties):
+                self.readers = properties.get("Readers", self.readers)
+            case Absent():
+                yield from self._abandoned()
+            case Attached(daemon, properties):
+                if self.daemon not in ("", daemon):  # it was replaced while the agent was down
+                    yield from self._abandoned()
+                self.daemon, self.readers = daemon, properties["Readers"]
+                for user, (time, reader, reason) in properties["Losses"].items():
+                    if time > self.locked_at.get(user, self.since):
+                        yield Lock(user, reader, reason)
+
+    def _abandoned(self) -> list[Lock]:
+        readers, self.readers, self.daemon = self.readers, {}, ""
+        return [Lock(reader["user"], name, DAEMON_LOST) for name, reader in readers.items()]

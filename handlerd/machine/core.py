@@ -1,0 +1,123 @@
+"""Routes each event to the readers and attempts that it concerns."""
+
+import itertools
+from collections.abc import Mapping
+
+from handlerd.errors import Failure, Refusal, internal_error
+from handlerd.machine import effects, events
+from handlerd.machine.events import Reason
+from handlerd.machine.login import Login
+from handlerd.machine.reader import Reader
+
+
+class Core:
+    """Not thread-safe: one queue on one thread drives it."""
+
+    def __init__(self, watched: Mapping[str, events.Watched]) -> None:
+        self.readers: dict[str, Reader] = {}
+        self.logins: dict[int, Login] = {}
+        self.observing = False
+        self._effects: list[effects.Effect] = []
+        self._numbers = itertools.count(1)
+        for name, card in watched.items():
+            reader = self._reader(name)
+            reader.state, reader.counter, reader.identity = "resuming", card.counter, card.identity
+
+    def is_authenticated(self, user: str) -> bool:
+        return any(
+            reader.state == "authenticated" and reader.identity.user == user
+            for reader in self.readers.values()
+        )
+
+    def watched(self) -> dict[str, events.Watched]:
+        """The cards whose loss would concern somebody; what the next start is given."""
+        return {
+            name: events.Watched(reader.counter, reader.identity)
+            for name, reader in self.readers.items()
+            if reader.identity.user
+        }
+
+    def handle(self, event: events.Event) -> list[effects.Effect]:
+        try:
+            self._route(event)
+            for login in list(self.logins.values()):
+                login.review(self.readers.values(), self._no_card())
+                if login.over:
+                    del self.logins[login.attempt]
+        except Exception as error:  # noqa: BLE001 - rule 3: any error leaves `authenticated`
+            self._abandon(error)
+        produced = self._effects.copy()
+        self._effects.clear()
+        return produced
+
+    def _route(self, event: events.Event) -> None:
+        match event:
+            case events.Observed(slots):
+                self.observing = True
+                self._lose([name for name in self.readers if name not in slots], Reason.READER_LOST)
+                for name, slot in slots.items():
+                    self._reader(name).observe(slot)
+            case events.Blinded(reason):
+                self.observing = False
+                self._lose(list(self.readers), reason)
+            case events.Stalled():
+                for reader in self.readers.values():
+                    reader.mind_the_gap()
+            case events.Identified(insertion, identity):
+                for reader in self._holding(insertion):
+                    same = identity.user == reader.identity.user
+                    reader.fire("identified" if same else "owner_changed", identity)
+            case events.Doubted(insertion, reason):
+                for reader in self._holding(insertion):
+                    reader.fire("reinserted", reason)
+            case events.Deauthenticate(user):
+                for reader in self.readers.values():
+                    if reader.identity.user == user:
+                        reader.fire("deauthenticated", Reason.REQUESTED)
+            case events.Begin():
+                self.logins[event.attempt] = Login(event, self._effects.append)
+            case _ if event.attempt not in self.logins:
+                pass
+            case events.PinEntered(attempt, pin):
+                self.logins[attempt].fire("pin_entered", pin)
+            case events.Confirmed(attempt):
+                self.logins[attempt].fire("confirmed")
+            case events.Cancelled(attempt):
+                self.logins[attempt].fire("cancelled", Refusal(Failure.CANCELLED, "Cancelled."))
+            case _:
+                login = self.logins[event.attempt]
+                if login.insertion == event.insertion:  # rule 2
+                    for reader in self._holding(event.insertion):
+                        login.examined(reader, event.outcome)
+
+    def _reader(self, name: str) -> Reader:
+        if name not in self.readers:
+            self.readers[name] = Reader(name, self._effects.append, self._numbers)
+        return self.readers[name]
+
+    def _holding(self, insertion: int) -> list[Reader]:
+        return [reader for reader in self.readers.values() if 0 != reader.insertion == insertion]
+
+    def _lose(self, names: list[str], reason: Reason) -> None:
+        for name in names:
+            self.readers[name].fire("lost", reason)
+            del self.readers[name]
+
+    def _no_card(self) -> Refusal:
+        if self.observing:
+            return Refusal(Failure.NO_CARD, "No card is inserted.")
+        return Refusal(Failure.UNAVAILABLE, "pcscd does not answer; check that it is running.")
+
+    def _abandon(self, error: Exception) -> None:
+        """Give everything up without the tables, since one of their actions may be at fault."""
+        emit = self._effects.append
+        for name, reader in self.readers.items():
+            if reader.state != "empty" or reader.insertion or reader.identity.user:
+                emit(effects.Unauthenticated(reader.identity.user, name, Reason.INTERNAL_ERROR))
+                emit(effects.Release(reader.insertion))
+        for login in self.logins.values():
+            emit(effects.Finish(login.attempt, login.user, "", internal_error()))
+        emit(effects.Fault(error))
+        self.readers.clear()
+        self.logins.clear()
+        self.observing = False

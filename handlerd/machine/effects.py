@@ -1,0 +1,108 @@
+"""What the machine asks the outside world to do, in the order given."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+from handlerd.errors import Refusal
+from handlerd.machine.events import Identity, Reason
+
+
+@dataclass(frozen=True)
+class Authenticated:
+    user: str
+    reader: str
+
+
+@dataclass(frozen=True)
+class Unauthenticated:
+    user: str
+    reader: str
+    reason: Reason
+
+
+@dataclass(frozen=True)
+class CardPresented:
+    user: str
+    reader: str
+
+
+@dataclass(frozen=True)
+class Identify:
+    """An insertion begins: find out whose card it is, and answer with `Identified`."""
+
+    insertion: int
+    reader: str
+    counter: int
+    known: Identity
+
+
+@dataclass(frozen=True)
+class Release:
+    """An insertion is over: stop all work on it."""
+
+    insertion: int
+
+
+@dataclass(frozen=True)
+class Probe:
+    """Start or stop the reinsertion probe, for the cards that are to have one."""
+
+    insertion: int
+    on: bool
+
+
+@dataclass(frozen=True)
+class Examine:
+    """Check the card for this user and, given a PIN, get its proof. Answer with `Examined`."""
+
+    attempt: int
+    insertion: int
+    user: str
+    pin: str | None = field(repr=False)
+    last_try_confirmed: bool
+
+
+class Ask(StrEnum):
+    INSERT_CARD = "insert-card"
+    WRONG_CARD = "wrong-card"
+    ENTER_PIN = "enter-pin"
+    LAST_TRY = "last-try"
+
+
+@dataclass(frozen=True)
+class Prompt:
+    attempt: int
+    ask: Ask
+    text: str
+    tries_left: int | None = None
+
+
+@dataclass(frozen=True)
+class Finish:
+    """An attempt is over; it succeeded if there is no refusal."""
+
+    attempt: int
+    user: str
+    reader: str
+    refusal: Refusal | None
+
+
+@dataclass(frozen=True)
+class Fault:
+    """The machine itself failed and has given up every card. It needs a new observation."""
+
+    error: Exception
+
+
+Effect = (
+    Authenticated
+    | Unauthenticated
+    | CardPresented
+    | Identify
+    | Release
+    | Probe
+    | Examine
+    | Prompt
+    | Finish
+    | Fault
+)

@@ -1,0 +1,155 @@
+"""What the outside world tells the machine."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+from handlerd.errors import Refusal
+
+
+class Reason(StrEnum):
+    """Why a card no longer counts; the last argument of the Unauthenticated signal."""
+
+    REMOVED = "removed"
+    REINSERTED = "reinserted"
+    READER_LOST = "reader-lost"
+    PCSCD_LOST = "pcscd-lost"
+    BUS_LOST = "bus-lost"
+    REQUESTED = "requested"
+    UNENROLLED = "unenrolled"
+    INTERNAL_ERROR = "internal-error"
+    STOPPED = "stopped"
+
+
+@dataclass(frozen=True)
+class Slot:
+    """A reader as pcscd sees it. The counter changes with every insertion and removal."""
+
+    present: bool
+    counter: int
+
+
+@dataclass(frozen=True)
+class Identity:
+    """What is known of a card. A field is empty while it is not known."""
+
+    profile: str = ""
+    fingerprint: str = ""
+    user: str = ""
+
+
+@dataclass(frozen=True)
+class Watched:
+    """A card that an earlier run of the daemon was watching."""
+
+    counter: int
+    identity: Identity
+
+
+@dataclass(frozen=True)
+class Observed:
+    """Every reader that pcscd has now."""
+
+    slots: Mapping[str, Slot]
+
+
+@dataclass(frozen=True)
+class Blinded:
+    """No reader can be vouched for until the next observation."""
+
+    reason: Reason
+
+
+@dataclass(frozen=True)
+class Stalled:
+    """The daemon was stopped for a while and has been continued."""
+
+
+@dataclass(frozen=True)
+class Identified:
+    insertion: int
+    identity: Identity
+
+
+@dataclass(frozen=True)
+class Doubted:
+    """This may not be the same card any more, although pcscd reported nothing."""
+
+    insertion: int
+    reason: Reason = Reason.REINSERTED
+
+
+@dataclass(frozen=True)
+class Deauthenticate:
+    user: str
+
+
+@dataclass(frozen=True)
+class Begin:
+    """A login starts. With a PIN it never prompts; without one it is a conversation."""
+
+    attempt: int
+    user: str
+    pin: str | None = field(default=None, repr=False)
+    wait: bool = False
+
+
+@dataclass(frozen=True)
+class PinEntered:
+    attempt: int
+    pin: str = field(repr=False)
+
+
+@dataclass(frozen=True)
+class Confirmed:
+    attempt: int
+
+
+@dataclass(frozen=True)
+class Cancelled:
+    attempt: int
+
+
+@dataclass(frozen=True)
+class Ready:
+    """The card is worth asking a PIN for."""
+
+    tries_left: int | None
+
+
+@dataclass(frozen=True)
+class Proved:
+    """The card gave the proof of rule 1."""
+
+
+@dataclass(frozen=True)
+class Refused:
+    refusal: Refusal
+    pin_sent: bool
+
+
+Outcome = Ready | Proved | Refused
+
+
+@dataclass(frozen=True)
+class Examined:
+    """The result of an `Examine` effect."""
+
+    attempt: int
+    insertion: int
+    outcome: Outcome
+
+
+Event = (
+    Observed
+    | Blinded
+    | Stalled
+    | Identified
+    | Doubted
+    | Deauthenticate
+    | Begin
+    | PinEntered
+    | Confirmed
+    | Cancelled
+    | Examined
+)

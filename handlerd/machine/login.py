@@ -1,0 +1,180 @@
+"""One attempt to log in: finding the card, the PIN, and how it ends.
+
+An attempt reserves nothing. It uses its card only in `checking` and `verifying`, so one that is
+left waiting keeps nobody else out.
+"""
+
+from collections.abc import Callable, Iterable
+
+from handlerd.errors import Failure, Refusal
+from handlerd.machine import effects
+from handlerd.machine.chart import Chart, Table
+from handlerd.machine.events import Begin, Identity, Outcome, Proved, Ready, Refused
+from handlerd.machine.reader import Reader
+
+_ENDS = {
+    "refused": ("failed", "finish"),
+    "cancelled": ("failed", "finish"),
+}
+_LOOKS = {
+    "card_found": ("checking", "take_card", "examine"),
+    "card_found_with_pin": ("verifying", "take_card", "examine"),
+    "no_card": ("waiting_for_card", "ask_for_card"),
+    "wrong_card": ("wrong_card", "ask_for_other_card"),
+}
+_USES_CARD = {
+    "card_unusable": ("looking", "pass_over_card"),
+    "blocked": ("looking", "pass_over_card"),
+}
+
+TABLE: Table = {
+    "looking": {**_LOOKS, **_ENDS},
+    "waiting_for_card": {**_LOOKS, "no_card": ("waiting_for_card",), **_ENDS},
+    "wrong_card": {**_LOOKS, "wrong_card": ("wrong_card",), **_ENDS},
+    "checking": {
+        **_USES_CARD,
+        "card_ready": ("waiting_for_pin", "ask_for_pin"),
+        "card_left": ("looking", "drop_card"),
+        **_ENDS,
+    },
+    "waiting_for_pin": {
+        "pin_entered": ("verifying", "take_pin", "examine"),
+        "card_left": ("failed", "finish"),
+        **_ENDS,
+    },
+    "verifying": {
+        **_USES_CARD,
+        "proved": ("succeeded", "finish"),
+        "wrong_pin": ("failed", "finish"),
+        "last_try": ("confirming", "ask_for_confirmation"),
+        "card_left": ("failed", "finish"),
+        **_ENDS,
+    },
+    "confirming": {
+        "confirmed": ("verifying", "confirm", "examine"),
+        "card_left": ("failed", "finish"),
+        **_ENDS,
+    },
+    "succeeded": {},
+    "failed": {},
+}
+CHART = Chart(TABLE)
+
+# Failures after which no other card is tried.
+_FINAL = (Failure.INVALID_PIN, Failure.LAST_TRY, Failure.CARD_REMOVED, Failure.INTERNAL)
+
+
+class Login:
+    def __init__(self, begin: Begin, emit: Callable[[effects.Effect], None]) -> None:
+        self.state = "looking"
+        self.attempt = begin.attempt
+        self.user = begin.user
+        self.reader: Reader | None = None
+        self.insertion = 0
+        self._begin = begin
+        self._pin = begin.pin
+        self._confirmed = False
+        self._passed_over: dict[tuple[int, Identity], Refusal] = {}
+        self._emit = emit
+
+    @property
+    def over(self) -> bool:
+        return not TABLE[self.state]
+
+    def fire(self, event: str, detail: object = None) -> bool:
+        return CHART.fire(self, event, detail)
+
+    def review(self, readers: Iterable[Reader], no_card: Refusal) -> None:
+        """Catch up with the readers. Called after every event."""
+        if self.reader and self.reader.insertion != self.insertion:
+            self.fire("card_left", Refusal(Failure.CARD_REMOVED, "The card was removed."))
+        if "card_found" in TABLE[self.state]:
+            self._choose([reader for reader in readers if reader.state != "empty"], no_card)
+
+    def examined(self, reader: Reader, outcome: Outcome) -> None:
+        """Take the answer of this attempt's card."""
+        match outcome:
+            case Ready(tries_left):
+                self.fire("card_ready", tries_left)
+            case Proved() if reader.identity.user != self.user:
+                self.fire("refused", Refusal(Failure.WRONG_CARD, "The card is not enrolled."))
+            case Proved():
+                # The one path into `authenticated`.
+                if self.state == "verifying":
+                    reader.fire("proved")
+                self.fire("proved")
+            case _:
+                self.fire(self._event_for(outcome), outcome.refusal)
+
+    def _event_for(self, refused: Refused) -> str:
+        failure = refused.refusal.failure
+        if failure is Failure.WRONG_PIN:
+            return "wrong_pin"
+        if failure is Failure.LAST_TRY and self._begin.pin is None:
+            return "last_try"
+        # One entry of a PIN goes to one card, once.
+        if refused.pin_sent or failure in _FINAL:
+            return "refused"
+        return "blocked" if failure is Failure.BLOCKED else "card_unusable"
+
+    def _choose(self, cards: list[Reader], no_card: Refusal) -> None:
+        cards.sort(key=lambda reader: reader.identity.user != self.user)
+        refusals = [self._passed_over.get((card.insertion, card.identity)) for card in cards]
+        untried = [card for card, refusal in zip(cards, refusals, strict=True) if not refusal]
+        settled = [card for card in untried if card.state in ("present", "authenticated")]
+        # A card that is still being read may be the right one: wait before trying a stranger's.
+        if settled and (settled[0].identity.user == self.user or settled == untried):
+            self.fire("card_found" if self._pin is None else "card_found_with_pin", settled[0])
+        elif not untried:
+            # "Wrong card" says the least, so any other refusal is told first.
+            told = sorted(filter(None, refusals), key=lambda r: r.failure is Failure.WRONG_CARD)
+            if not self._begin.wait or (cards and cards[0].identity.user == self.user):
+                self.fire("refused", told[0] if told else no_card)
+            elif told:
+                self.fire("wrong_card", told[0])
+            else:
+                self.fire("no_card")
+
+    # The actions of the table.
+
+    def take_card(self, reader: Reader) -> None:
+        self.reader, self.insertion = reader, reader.insertion
+
+    def drop_card(self, _: object) -> None:
+        self.reader, self.insertion = None, 0
+        self._pin, self._confirmed = self._begin.pin, False
+
+    def pass_over_card(self, refusal: Refusal) -> None:
+        assert self.reader
+        self._passed_over[self.insertion, self.reader.identity] = refusal
+        self.drop_card(None)
+
+    def take_pin(self, pin: str) -> None:
+        self._pin = pin
+
+    def confirm(self, _: object) -> None:
+        self._confirmed = True
+
+    def examine(self, _: object) -> None:
+        self._emit(
+            effects.Examine(self.attempt, self.insertion, self.user, self._pin, self._confirmed)
+        )
+
+    def ask_for_card(self, _: object) -> None:
+        self._prompt(effects.Ask.INSERT_CARD, "Insert your card.")
+
+    def ask_for_other_card(self, refusal: Refusal) -> None:
+        self._prompt(effects.Ask.WRONG_CARD, f"{refusal} Insert your card.")
+
+    def ask_for_pin(self, tries_left: int | None) -> None:
+        self._prompt(effects.Ask.ENTER_PIN, "PIN:", tries_left)
+
+    def ask_for_confirmation(self, _: object) -> None:
+        self._prompt(effects.Ask.LAST_TRY, "One try is left: a wrong PIN blocks the card.", 1)
+
+    def finish(self, refusal: Refusal | None) -> None:
+        reader = self.reader.name if self.reader else ""
+        self._emit(effects.Finish(self.attempt, self.user, reader, refusal))
+
+    def _prompt(self, ask: effects.Ask, text: str, tries_left: int | None = None) -> None:
+        self._emit(effects.Prompt(self.attempt, ask, text, tries_left))

@@ -1,0 +1,97 @@
+"""A connection to pcscd. Each belongs to one thread, and any call on it may block for ever."""
+
+from typing import Self
+
+from smartcard import scard
+
+from handlerd.errors import Failure, Refusal
+
+_NEW_READERS = r"\\?PnP?\Notification"
+_MAX_STATES = 16  # pcsc-lite refuses a longer list, the entry for new readers included
+
+_REMOVED = (Failure.CARD_REMOVED, "The card was removed.")
+_NO_PCSCD = (Failure.UNAVAILABLE, "pcscd does not answer; check that it is running.")
+_MEANINGS = {
+    scard.SCARD_E_SHARING_VIOLATION: (
+        Failure.CARD_BUSY,
+        "Another program has the card to itself; if it is gpg, run `gpgconf --kill scdaemon`.",
+    ),
+    scard.SCARD_W_RESET_CARD: (Failure.CARD_BUSY, "Another program keeps resetting the card."),
+    scard.SCARD_W_REMOVED_CARD: _REMOVED,
+    scard.SCARD_E_NO_SMARTCARD: _REMOVED,
+    scard.SCARD_E_UNKNOWN_READER: _REMOVED,
+    scard.SCARD_E_READER_UNAVAILABLE: _REMOVED,
+    scard.SCARD_E_NOT_TRANSACTED: (Failure.CARD_REMOVED, "The card broke off; was it removed?"),
+    scard.SCARD_E_NO_SERVICE: _NO_PCSCD,
+    scard.SCARD_E_SERVICE_STOPPED: _NO_PCSCD,
+    scard.SCARD_F_COMM_ERROR: _NO_PCSCD,
+    scard.SCARD_W_SECURITY_VIOLATION: (
+        Failure.UNAVAILABLE,
+        "pcscd refuses this account; allow it with a polkit rule for org.debian.pcsc-lite.",
+    ),
+}
+
+
+class PcscError(Refusal):
+    def __init__(self, code: int) -> None:
+        other = (Failure.CARD_ERROR, f"The reader failed: {scard.SCardGetErrorMessage(code)}")
+        super().__init__(*_MEANINGS.get(code, other))
+
+
+def check(code: int) -> None:
+    if code != scard.SCARD_S_SUCCESS:
+        raise PcscError(code)
+
+
+def has_card(state: int) -> bool:
+    """A mute card is unusable, which the decision matrix counts as absent."""
+    return bool(state & scard.SCARD_STATE_PRESENT and not state & scard.SCARD_STATE_MUTE)
+
+
+def is_gone(state: int) -> bool:
+    return bool(state & (scard.SCARD_STATE_UNKNOWN | scard.SCARD_STATE_UNAVAILABLE))
+
+
+def event_counter(state: int) -> int:
+    return state >> 16 & 0xFFFF
+
+
+class Context:
+    def __init__(self) -> None:
+        code, self.handle = scard.SCardEstablishContext(scard.SCARD_SCOPE_SYSTEM)
+        check(code)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        scard.SCardReleaseContext(self.handle)
+
+    def readers(self) -> list[str]:
+        code, names = scard.SCardListReaders(self.handle, [])
+        if code == scard.SCARD_E_NO_READERS_AVAILABLE:
+            return []
+        check(code)
+        return list(names)
+
+    def wait(self, states: dict[str, int], seconds: float) -> dict[str, int] | None:
+        """The readers' states once one differs from `states`, a reader comes, or time is up.
+
+        State 0 differs from all. None means that one of these readers no longer exists.
+        Names that are not ASCII are left out: pyscard corrupts its memory on them.
+        """
+        request = [(name, state) for name, state in states.items() if name.isascii()]
+        if len(request) != _MAX_STATES:
+            request.append((_NEW_READERS, 0))
+        code, answer = scard.SCardGetStatusChange(self.handle, int(seconds * 1000), request)
+        if code == scard.SCARD_E_UNKNOWN_READER:
+            return None
+        if code != scard.SCARD_E_TIMEOUT:
+            check(code)
+        return {name: state for name, state, _ in answer if name != _NEW_READERS}
+
+    def cards(self) -> dict[str, int]:
+        """The event counter of each reader that holds a card now."""
+        while (states := self.wait(dict.fromkeys(self.readers(), 0), 0)) is None:
+            pass
+        return {name: event_counter(state) for name, state in states.items() if has_card(state)}

@@ -1,0 +1,113 @@
+"""Tells the machine what pcscd sees, and when pcscd can no longer be believed."""
+
+import asyncio
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+
+from handlerd.errors import Refusal
+from handlerd.logs import log
+from handlerd.machine.events import Blinded, Observed, Reason, Slot
+from handlerd.pcsc.context import Context, event_counter, has_card, is_gone
+
+BEAT = 4.0  # the longest wait; coming back from it shows that pcscd still answers
+SILENCE = 7.0
+GRACE = 1.0
+_MAX_BACKOFF = 2.0
+
+
+class Watcher:
+    """A thread waits in pcscd. The deadline is kept on the event loop, since a stopped pcscd
+    blocks that thread without a word."""
+
+    def __init__(self, post: Callable[[Observed | Blinded], None]) -> None:
+        self._post = post
+        self._loop = asyncio.get_running_loop()
+        self._last: Observed | Blinded | None = None
+        self._paused = False
+        self._repeat: asyncio.TimerHandle | None = None
+        self._beat = time.monotonic()
+        self._loop.call_later(SILENCE, self._check)
+        threading.Thread(target=self._run, name="watcher", daemon=True).start()
+
+    # On the event loop.
+
+    def pause(self) -> None:
+        """Keep watching, but say nothing until `resume`."""
+        self._paused = True
+
+    def resume(self) -> None:
+        self._paused = False
+        self._tell()
+
+    def repeat_after(self, seconds: float) -> None:
+        """Say the last word again, to a machine that has given up its readers."""
+        if self._repeat:
+            self._repeat.cancel()
+        self._repeat = self._loop.call_later(seconds, self._tell)
+
+    def _tell(self) -> None:
+        if self._last and not self._paused:
+            self._post(self._last)
+
+    def _report(self, event: Observed | Blinded, problem: str = "") -> None:
+        if event != self._last:
+            previous, self._last = self._last, event
+            self._tell()
+            if problem:
+                log.warning("cannot watch the readers", problem=problem)
+            elif not isinstance(previous, Observed):
+                log.info("connected to pcscd")
+
+    def _check(self, suspect: bool = False) -> None:
+        remaining = self._beat + SILENCE - time.monotonic()
+        if remaining > 0:
+            self._loop.call_later(remaining, self._check)
+            return
+        # It may be we who were stopped, so the thread gets a moment to prove otherwise.
+        if suspect:
+            self._report(Blinded(Reason.PCSCD_LOST), "pcscd has stopped answering.")
+        self._loop.call_later(GRACE, self._check, True)
+
+    # On the thread.
+
+    def _run(self) -> None:
+        backoff = 0.05
+        while not self._loop.is_closed():
+            try:
+                with Context() as context:
+                    for slots in _observations(context):
+                        self._send(Observed(slots))
+                        backoff = 0.05
+            except Refusal as refusal:
+                self._send(Blinded(Reason.PCSCD_LOST), str(refusal))
+            except Exception as error:  # noqa: BLE001 - the watcher must outlive any fault
+                self._send(Blinded(Reason.INTERNAL_ERROR), repr(error))
+            time.sleep(backoff)
+            backoff = min(backoff * 2, _MAX_BACKOFF)
+
+    def _send(self, event: Observed | Blinded, problem: str = "") -> None:
+        self._beat = time.monotonic()
+        with suppress(RuntimeError):  # the loop has closed: we are exiting
+            self._loop.call_soon_threadsafe(self._report, event, problem)
+
+
+def _observations(context: Context) -> Iterator[dict[str, Slot]]:
+    """Every reader's slot: at once, then after each event and at least once a beat."""
+    reported: list[str] | None = None
+    states: dict[str, int] = {}
+    while True:
+        names = context.readers()
+        known = {name: states.get(name, 0) for name in names}
+        if (fresh := context.wait(known, BEAT if names == reported else 0)) is None:
+            reported = None
+            continue
+        for name in set(names).difference(fresh, reported or ()):
+            log.warning("ignoring a reader whose name is not ASCII", reader=name)
+        reported, states = names, fresh
+        yield {
+            name: Slot(has_card(state), event_counter(state))
+            for name, state in states.items()
+            if not is_gone(state)
+        }

@@ -1,0 +1,10 @@
+"""Keeps text from cards, readers and users from acting on a terminal or a log."""
+
+
+def printable(text: str) -> str:
+    """Write control, format and other unprintable characters as escapes."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def count_tries(tries: int) -> str:
+    return "1 try left" if tries == 1 else f"{tries} tries left"

@@ -1,0 +1,55 @@
+"""A throw-away CA that makes virtual cards. Its keys never leave memory."""
+
+from datetime import UTC, datetime, timedelta
+
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ec, rsa
+from cryptography.hazmat.primitives.serialization import Encoding
+
+from handlerd.cards.card import Key
+from handlerd.token.piv import PrivateKey
+
+
+def new_key(kind: Key = Key.P_256) -> PrivateKey:
+    if curve := {Key.P_256: ec.SECP256R1(), Key.P_384: ec.SECP384R1()}.get(kind):
+        return ec.generate_private_key(curve)
+    return rsa.generate_private_key(65537, int(kind.value.removeprefix("RSA-")))
+
+
+class Issuer:
+    """A root CA, or with `parent` an intermediate one."""
+
+    def __init__(self, name: str, parent: "Issuer | None" = None) -> None:
+        self.name = _name(name)
+        self.key = new_key()
+        authority = x509.BasicConstraints(ca=True, path_length=None)
+        self.certificate = (parent or self).issue(name, self.key, authority)
+
+    @property
+    def pem(self) -> bytes:
+        return self.certificate.public_bytes(Encoding.PEM)
+
+    def issue(
+        self,
+        name: str,
+        key: PrivateKey,
+        *extensions: x509.ExtensionType,
+        lifetime: timedelta = timedelta(days=365),
+    ) -> x509.Certificate:
+        now = datetime.now(UTC)
+        builder = x509.CertificateBuilder(
+            self.name,
+            _name(name),
+            key.public_key(),
+            x509.random_serial_number(),
+            now - timedelta(days=30),
+            now + lifetime,
+        )
+        for extension in extensions:
+            builder = builder.add_extension(extension, critical=True)
+        return builder.sign(self.key, hashes.SHA256())
+
+
+def _name(common_name: str) -> x509.Name:
+    return x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, common_name)])

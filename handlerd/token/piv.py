@@ -1,0 +1,103 @@
+"""A PIV applet with one key, in slot 9A."""
+
+import gzip
+
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ec, rsa, utils
+
+from handlerd.cards import piv, tlv
+from handlerd.cards.apdu import Command, Status
+from handlerd.cards.card import Key
+from handlerd.cards.piv import Instruction, Tag
+from handlerd.errors import Refusal
+from handlerd.token.chip import Pin, StatusError, require
+
+PrivateKey = rsa.RSAPrivateKey | ec.EllipticCurvePrivateKey
+_YUBICO_GET_SERIAL = 0xF8
+
+
+class PivApplet:
+    """As a YubiKey it answers Yubico's commands too. Older cards lack the logout."""
+
+    aid = piv.AID + b"\x01\x00"
+
+    def __init__(
+        self,
+        key: PrivateKey,
+        certificate: bytes | None,
+        pin: str,
+        *,
+        yubikey: bool = True,
+        compressed: bool = False,
+        has_logout: bool = True,
+    ) -> None:
+        self.key = key
+        self.certificate = certificate
+        self.pin = Pin(pin.encode().ljust(8, b"\xff"))
+        self._yubikey = yubikey
+        self._compressed = compressed
+        self._has_logout = has_logout
+
+    def select(self) -> bytes:
+        authority = tlv.encode(0x79, tlv.encode(0x4F, self.aid[:5]))
+        return tlv.encode(0x61, tlv.encode(0x4F, self.aid[5:]) + authority)
+
+    def deselect(self) -> None:
+        self.pin.verified = False
+
+    def process(self, command: Command) -> bytes:
+        require(command.cla == 0, Status.UNKNOWN_CLASS)
+        try:
+            match command.ins:
+                case Instruction.GET_DATA:
+                    return self._get_data(command)
+                case Instruction.VERIFY:
+                    self._verify(command)
+                    return b""
+                case Instruction.GENERAL_AUTHENTICATE:
+                    return self._sign(command)
+                case Instruction.YUBICO_GET_VERSION if self._yubikey:
+                    return bytes([5, 7, 1])
+                case ins if ins == _YUBICO_GET_SERIAL and self._yubikey:
+                    return (1).to_bytes(4)
+        except (Refusal, ValueError):
+            raise StatusError(Status.WRONG_DATA) from None
+        raise StatusError(Status.UNKNOWN_INSTRUCTION)
+
+    def _get_data(self, command: Command) -> bytes:
+        require((command.p1, command.p2) == (0x3F, 0xFF), Status.WRONG_PARAMETERS)
+        if tlv.field(command.data, Tag.TAG_LIST) != piv.CERTIFICATE_OBJECT or not self.certificate:
+            raise StatusError(Status.NOT_FOUND)
+        stored = gzip.compress(self.certificate, mtime=0) if self._compressed else self.certificate
+        info = tlv.encode(Tag.CERTIFICATE_INFO, bytes([self._compressed]))
+        return tlv.encode(Tag.DATA, tlv.encode(Tag.CERTIFICATE, stored) + info + tlv.encode(0xFE))
+
+    def _verify(self, command: Command) -> None:
+        require(command.p2 == piv.PIN_REFERENCE, Status.REFERENCE_NOT_FOUND)
+        if command.p1 == piv.LOG_OUT and self._has_logout:
+            self.pin.verified = False
+            return
+        require(command.p1 == 0, Status.WRONG_PARAMETERS)
+        require(self.pin.tries_left, Status.PIN_BLOCKED)
+        if command.data:
+            require(len(command.data) == 8, Status.WRONG_DATA)
+            self.pin.verify(command.data)
+        else:
+            require(self.pin.verified, Status.TRIES_LEFT + self.pin.tries_left)
+
+    def _sign(self, command: Command) -> bytes:
+        prefix = "RSA" if isinstance(self.key, rsa.RSAPrivateKey) else "P"
+        algorithm = piv.ALGORITHMS.get(Key(f"{prefix}-{self.key.key_size}"))
+        require((command.p1, command.p2) == (algorithm, piv.SLOT), Status.WRONG_PARAMETERS)
+        require(self.pin.verified, Status.SECURITY_NOT_SATISFIED)
+        block = tlv.field(tlv.field(command.data, Tag.AUTHENTICATION), Tag.CHALLENGE)
+        size = self.key.key_size // 8
+        if isinstance(self.key, rsa.RSAPrivateKey):
+            numbers = self.key.private_numbers()
+            value, modulus = int.from_bytes(block), numbers.public_numbers.n
+            require(len(block) == size and value < modulus, Status.WRONG_DATA)
+            signature = pow(value, numbers.d, modulus).to_bytes(size)
+        else:
+            digest = utils.Prehashed(hashes.SHA256() if size == 32 else hashes.SHA384())
+            signature = self.key.sign(block[:size].rjust(size, b"\0"), ec.ECDSA(digest))
+        return tlv.encode(Tag.AUTHENTICATION, tlv.encode(Tag.RESPONSE, signature))

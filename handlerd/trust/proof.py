@@ -1,0 +1,96 @@
+"""The challenge and response by which a card proves its key, under the rules for the PIN."""
+
+import hashlib
+import hmac
+import secrets
+from collections.abc import Callable
+
+from cryptography import x509
+from cryptography.exceptions import InvalidSignature
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
+
+from handlerd.cards.apdu import card_error
+from handlerd.cards.card import Card, Key, blocked
+from handlerd.errors import Failure, Refusal
+from handlerd.trust import certificates
+
+
+class Examination:
+    """One look at a card, inside one transaction. Creating it does all that needs no PIN.
+
+    `accept` is given the card's certificate as early as the card shows it, and must return it
+    validated or raise. `tries_remembered` stands in for a card that does not tell its tries.
+    """
+
+    def __init__(
+        self,
+        card: Card,
+        accept: Callable[[bytes], x509.Certificate],
+        tries_remembered: int | None = None,
+    ) -> None:
+        self._card = card
+        self._accept = accept
+        self.certificate = self._read_certificate()
+        told = card.tries_left()
+        if told == 0:
+            raise blocked()
+        self.tries_left = told if card.tells_tries else tries_remembered
+
+    def admit(self, pin: str, last_try_confirmed: bool) -> None:
+        """Raise unless this PIN may go to the card."""
+        self._card.check_pin(pin)
+        if self.tries_left == 1 and not last_try_confirmed:
+            raise Refusal(
+                Failure.LAST_TRY,
+                "One try is left, so the PIN was not sent. Log in interactively to confirm it.",
+                tries_left=1,
+            )
+
+    def prove(self, pin: str) -> x509.Certificate:
+        """Spend one try on an admitted PIN. Returns only if the card holds the accepted key."""
+        self._verify(pin)
+        try:
+            certificate = self.certificate or self._read_certificate()
+            key = certificates.key_type(certificate) if certificate else None
+            if certificate is None or key is None:
+                raise card_error("it shows no usable certificate")
+            challenge = secrets.token_bytes(self._card.challenge_size)
+            signature = self._card.sign(key, challenge)
+        finally:
+            self._card.log_out()
+        if not _is_signature(certificate, key, signature.prefix + challenge, signature.value):
+            raise Refusal(Failure.BAD_SIGNATURE, "The card does not hold its certificate's key.")
+        return certificate
+
+    def _verify(self, pin: str) -> None:
+        try:
+            self._card.verify(pin)
+        except Refusal as refusal:
+            # If the card left without a word, the try may have been spent.
+            assumed = self.tries_left and self.tries_left - 1
+            self.tries_left = assumed if refusal.tries_left is None else refusal.tries_left
+            raise
+        self.tries_left = None
+
+    def _read_certificate(self) -> x509.Certificate | None:
+        der = self._card.certificate()
+        return None if der is None else self._accept(der)
+
+
+def _is_signature(certificate: x509.Certificate, key: Key, message: bytes, value: bytes) -> bool:
+    public = certificate.public_key()
+    digest = hashes.SHA384() if key is Key.P_384 else hashes.SHA256()
+    try:
+        if isinstance(public, ec.EllipticCurvePublicKey):
+            public.verify(value, message, ec.ECDSA(digest))
+            return True
+        assert isinstance(public, rsa.RSAPublicKey)
+        if key is Key.RSA_1024:
+            # The report pads the bare SHA-1 digest, with no DigestInfo around it.
+            recovered = public.recover_data_from_signature(value, padding.PKCS1v15(), None)
+            return hmac.compare_digest(recovered, hashlib.sha1(message).digest())
+        public.verify(value, message, padding.PKCS1v15(), digest)
+        return True
+    except (InvalidSignature, ValueError):
+        return False

@@ -1,0 +1,154 @@
+"""Who has enrolled which card: one file for each, `enrollments/USER/FINGERPRINT.json`.
+
+The name of a file is enough to lock for a card; only its content can let the card log in.
+"""
+
+import base64
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from urllib.parse import quote, unquote
+
+from cryptography import x509
+
+from handlerd import files
+from handlerd.errors import Failure, Refusal, bad_setup
+from handlerd.trust import certificates
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Enrollment:
+    user: str
+    profile: str
+    certificate: x509.Certificate
+    pinned: bool
+    enrolled: datetime
+
+    @property
+    def fingerprint(self) -> str:
+        return certificates.fingerprint(certificates.to_der(self.certificate))
+
+
+class Store:
+    def __init__(self, state_dir: Path) -> None:
+        self._root = state_dir / "enrollments"
+
+    def users(self) -> list[str]:
+        return [unquote(name) for name in self._list(self._root)]
+
+    def fingerprints(self, user: str) -> list[str]:
+        names = self._list(self._directory(user))
+        return [name.removesuffix(".json") for name in names if name.endswith(".json")]
+
+    def owner(self, fingerprint: str) -> str:
+        """Empty if nobody has enrolled this card."""
+        # One unreadable directory must not hide the others; `os.path.exists` passes over it.
+        found = (user for user in self.users() if os.path.exists(self._path(user, fingerprint)))
+        return next(found, "")
+
+    def get(self, user: str, fingerprint: str) -> Enrollment:
+        path = self._path(user, fingerprint)
+        try:
+            entry = json.loads(files.decode(files.read_bytes(path, 64 << 10)))
+        except (ValueError, RecursionError):
+            entry = None
+        version = entry.get("format") if isinstance(entry, dict) else None
+        if isinstance(version, int) and version > FORMAT:
+            raise bad_setup(f"{path}: format {version} needs a newer handlerd")
+        try:
+            enrollment = Enrollment(
+                user=entry["user"],
+                profile=str(entry["profile"]),
+                certificate=certificates.parse(base64.b64decode(entry["certificate"])),
+                pinned=entry["pinned"] is True,
+                enrolled=datetime.fromisoformat(entry["enrolled"]),
+            )
+            if (version, enrollment.user, enrollment.fingerprint) == (FORMAT, user, fingerprint):
+                return enrollment
+        except (Refusal, ValueError, KeyError, TypeError):
+            pass
+        raise bad_setup(f"{path}: damaged; unenroll this card and enrol it again")
+
+    def entries(self, user: str) -> tuple[list[Enrollment], list[Refusal]]:
+        """The account's enrolments, and what is wrong with those that cannot be read."""
+        whole, damaged = [], []
+        for fingerprint in self.fingerprints(user):
+            try:
+                whole.append(self.get(user, fingerprint))
+            except Refusal as refusal:
+                damaged.append(refusal)
+        return whole, damaged
+
+    def check_free(self, user: str, fingerprint: str) -> None:
+        """A card has one owner, and a damaged entry is never overwritten."""
+        owner = self.owner(fingerprint)
+        if owner == user:
+            self.get(user, fingerprint)
+        elif owner:
+            raise Refusal(
+                Failure.WRONG_CARD,
+                f"This card is enrolled for {owner}. "
+                f"To free it, run `handlerd unenroll {owner} {fingerprint[:12]}`.",
+            )
+
+    def prepare(self) -> None:
+        """Make sure that the store exists and that we may write to it."""
+        with self._reporting():
+            files.make_directory(self._root.parent, 0o750)
+            files.make_directory(self._root, 0o755)
+            if not os.access(self._root, os.W_OK):
+                raise PermissionError(0, "Permission denied", str(self._root))
+
+    def add(
+        self, user: str, profile: str, certificate: x509.Certificate, pinned: bool
+    ) -> Enrollment:
+        now = datetime.now(UTC).replace(microsecond=0)
+        enrollment = Enrollment(user, profile, certificate, pinned, now)
+        entry = {
+            "format": FORMAT,
+            "user": user,
+            "profile": profile,
+            "pinned": pinned,
+            "enrolled": now.isoformat(),
+            "certificate": base64.b64encode(certificates.to_der(certificate)).decode(),
+        }
+        self.prepare()
+        self.check_free(user, enrollment.fingerprint)
+        with self._reporting():
+            files.make_directory(self._directory(user), 0o755)
+            data = json.dumps(entry, indent=2).encode() + b"\n"
+            files.write_atomically(self._path(user, enrollment.fingerprint), data, 0o644)
+        return enrollment
+
+    def remove(self, user: str, fingerprint: str) -> None:
+        with self._reporting():
+            self._path(user, fingerprint).unlink()
+            files.sync_directory(self._directory(user))
+
+    def _directory(self, user: str) -> Path:
+        name = quote(user, safe="@")
+        return self._root / (f"%2E{name[1:]}" if name.startswith(".") else name)
+
+    def _path(self, user: str, fingerprint: str) -> Path:
+        return self._directory(user) / f"{fingerprint}.json"
+
+    def _list(self, directory: Path) -> list[str]:
+        with self._reporting():
+            try:
+                return sorted(os.listdir(directory))
+            except (FileNotFoundError, NotADirectoryError):
+                return []
+
+    @contextmanager
+    def _reporting(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            hint = "; run this as root" if isinstance(error, PermissionError) else ""
+            raise bad_setup(f"{error.filename or self._root}: {error.strerror}{hint}") from None
