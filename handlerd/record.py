@@ -3,7 +3,6 @@
 import json
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -48,10 +47,7 @@ class Record:
 
     def close(self) -> None:
         """Finish writing what has been saved. Later saves have no effect."""
-        flushed = self._writer.submit(lambda: None)
-        self._writer.close()
-        with suppress(TimeoutError):
-            flushed.result(timeout=2)
+        self._writer.close(wait=2)
 
     def _write(self, data: bytes) -> None:
         try:

@@ -16,16 +16,18 @@ class Worker:
         self._jobs: queue.SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None] = (
             queue.SimpleQueue()
         )
-        threading.Thread(target=self._run, name=name, daemon=True).start()
+        self._thread = threading.Thread(target=self._run, name=name, daemon=True)
+        self._thread.start()
 
     def submit(self, job: Callable[[], T]) -> Future[T]:
         future: Future[T] = Future()
         self._jobs.put((future, job))
         return future
 
-    def close(self) -> None:
-        """End the thread after the jobs that it already has."""
+    def close(self, wait: float = 0) -> None:
+        """End the thread after the jobs that it already has, waiting this many seconds at most."""
         self._jobs.put(None)
+        self._thread.join(wait)
 
     def _run(self) -> None:
         while item := self._jobs.get():

@@ -3,7 +3,8 @@
 import asyncio
 import signal
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -130,33 +131,30 @@ class Daemon:
             current = self._queue[0]
             # Each step is guarded alone: one that fails must not swallow a removal behind it.
             for effect in self._core.handle(current):
-                self._guard(current, lambda: self._perform(effect))  # noqa: B023
-            self._guard(current, self._publish)
+                with self._guard(vital=isinstance(effect, effects.Unauthenticated)):
+                    self._perform(effect)
+            with self._guard(vital=False):
+                self._service.publish()
+                self._memory.save(self._core.watched())
             self._queue.popleft()
 
     def _on_readers(self, event: events.Observed | events.Blinded) -> None:
         self.post(event)
         self.ready.set()
 
-    def _guard(self, cause: events.Event, step: Callable[[], None]) -> None:
+    @contextmanager
+    def _guard(self, vital: bool) -> Iterator[None]:
         try:
-            step()
+            yield
         except Exception as error:  # noqa: BLE001 - rule 3: any error leaves `authenticated`
-            self._recover(error)
-            if isinstance(cause, events.Blinded):
-                # Even giving up has failed. Leaving the bus is the one way left to say so.
-                self._broken = True
-                self._service.close()
-            else:
-                self.post(events.Blinded(Reason.INTERNAL_ERROR))
-
-    def _recover(self, error: Exception) -> None:
-        log.error("internal error", exc_info=error)
-        self._watcher.repeat_after(_RECOVERY_SECONDS)
-
-    def _publish(self) -> None:
-        self._service.publish()
-        self._memory.save(self._core.watched())
+            if not vital and not isinstance(self._queue[0], events.Failed):
+                self.post(events.Failed(error))
+                return
+            # A loss cannot be reported. Leaving the bus is the one way left to say so.
+            log.critical("internal error; exiting", exc_info=error)
+            self._broken = True
+            self._service.close()
+            self._memory.close()
 
     def _perform(self, effect: effects.Effect) -> None:
         match effect:
@@ -191,4 +189,5 @@ class Daemon:
                 if not refusal:
                     audit.info("authenticated", user=user, reader=reader, caller_uid=caller.uid)
             case effects.Fault(error):
-                self._recover(error)
+                log.error("internal error", exc_info=error)
+                self._watcher.repeat_after(_RECOVERY_SECONDS)

@@ -60,6 +60,8 @@ class Core:
             case events.Blinded(reason):
                 self.observing = False
                 self._lose(list(self.readers), reason)
+            case events.Failed(error):
+                self._abandon(error)
             case events.Stalled():
                 for reader in self.readers.values():
                     reader.mind_the_gap()

@@ -89,7 +89,7 @@ class Finish:
 
 @dataclass(frozen=True)
 class Fault:
-    """The machine itself failed and has given up every card. It needs a new observation."""
+    """The machine has given up every card and attempt. It needs a new observation."""
 
     error: Exception
 

@@ -61,6 +61,13 @@ class Blinded:
 
 
 @dataclass(frozen=True)
+class Failed:
+    """An effect could not be carried out, so nothing that the machine believes is certain."""
+
+    error: Exception
+
+
+@dataclass(frozen=True)
 class Stalled:
     """The daemon was stopped for a while and has been continued."""
 
@@ -143,6 +150,7 @@ class Examined:
 Event = (
     Observed
     | Blinded
+    | Failed
     | Stalled
     | Identified
     | Doubted

@@ -16,17 +16,15 @@ class Connection:
     """Inside `transaction` this is a `cards.apdu.Link`. Closing leaves the card as it is."""
 
     def __init__(self, reader: str, counter: int) -> None:
+        self._reader = reader
         self._counter = counter
         self.atr = b""
         self.was_reset = False  # by another program, since the last transaction
-        with ExitStack() as stack:
-            context = stack.enter_context(Context())
-            code, self._handle, self._protocol = scard.SCardConnect(
-                context.handle, reader, scard.SCARD_SHARE_SHARED, _PROTOCOLS
-            )
-            check(code)
-            stack.callback(scard.SCardDisconnect, self._handle, scard.SCARD_LEAVE_CARD)
-            self.close = stack.pop_all().close
+        self._open = ExitStack()
+        self._connect()
+
+    def close(self) -> None:
+        self._open.close()
 
     def __enter__(self) -> Self:
         return self
@@ -57,21 +55,31 @@ class Connection:
         return bytes(response)
 
     def reset(self) -> None:
-        self._reconnect(scard.SCARD_RESET_CARD)
+        code, self._protocol = scard.SCardReconnect(
+            self._handle, scard.SCARD_SHARE_SHARED, _PROTOCOLS, scard.SCARD_RESET_CARD
+        )
+        check(code)
+
+    def _connect(self) -> None:
+        with ExitStack() as stack:
+            context = stack.enter_context(Context())
+            code, self._handle, self._protocol = scard.SCardConnect(
+                context.handle, self._reader, scard.SCARD_SHARE_SHARED, _PROTOCOLS
+            )
+            check(code)
+            stack.callback(scard.SCardDisconnect, self._handle, scard.SCARD_LEAVE_CARD)
+            self._open = stack.pop_all()
 
     def _begin(self) -> None:
         self.was_reset = False
         for _ in range(_RESETS_TOLERATED):
             if (code := scard.SCardBeginTransaction(self._handle)) != scard.SCARD_W_RESET_CARD:
                 break
+            # Not SCardReconnect: if the card was powered down, pcscd would then take it to be in
+            # use, and never power it up again for anyone.
             self.was_reset = True
-            self._reconnect(scard.SCARD_LEAVE_CARD)
-        check(code)
-
-    def _reconnect(self, disposition: int) -> None:
-        code, self._protocol = scard.SCardReconnect(
-            self._handle, scard.SCARD_SHARE_SHARED, _PROTOCOLS, disposition
-        )
+            self.close()
+            self._connect()
         check(code)
 
     def _check_insertion(self) -> None:

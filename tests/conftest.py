@@ -1,0 +1,29 @@
+"""Every test process lives in private namespaces, with its own /run, network and accounts."""
+
+import os
+import socket
+from pathlib import Path
+
+import pytest
+
+from handlerd.token import namespace
+
+pytest.register_assert_rewrite("tests.support")
+
+from tests.support import ACCOUNTS  # noqa: E402
+
+# The system tests change accounts, services and PAM, so they exist only inside their container.
+IN_BOX = socket.gethostname() == "handlerd-test-box"
+collect_ignore = ["e2e"] if IN_BOX else ["system"]
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "needs_root: needs real root, for other user ids")
+    if not IN_BOX:
+        namespace.enter(ACCOUNTS)
+
+
+def pytest_runtest_setup(item):
+    one_uid_only = Path("/proc/self/uid_map").read_text().split()[2] == "1"
+    if item.get_closest_marker("needs_root") and one_uid_only and not os.environ.get("CI"):
+        pytest.skip("needs real root")

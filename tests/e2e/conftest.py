@@ -1,0 +1,37 @@
+import shutil
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from tests.support.cards import KINDS, PIN
+from tests.support.desk import Desk
+
+
+@pytest.fixture
+def bare_desk():
+    """A desk on which nothing runs yet."""
+    directory = Path(tempfile.mkdtemp(dir="/run"))
+    directory.chmod(0o755)
+    with Desk(directory) as desk:
+        yield desk
+        logs = {name: desk.log(name) for name in ("daemon", "agent") if name in desk.processes}
+        for peer in desk.peers:
+            peer.close()
+    shutil.rmtree(directory)
+    for name, log in logs.items():
+        print(f"--- {name}\n{log}")
+        assert f'"{PIN}"' not in log
+        assert PIN.encode().hex() not in log
+        assert "Traceback" not in log or getattr(desk, "faults_expected", False)
+
+
+@pytest.fixture
+def desk(bare_desk):
+    return bare_desk.start_all()
+
+
+@pytest.fixture(params=KINDS)
+def card(request, bare_desk):
+    """Alice's enrolled card, of each kind."""
+    return bare_desk.enrolled(request.param)

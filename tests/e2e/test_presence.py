@@ -1,0 +1,262 @@
+"""What locks, and what must not."""
+
+import signal
+import threading
+
+import pytest
+from smartcard import scard
+
+from handlerd.pcsc.context import Context
+from handlerd.token.stack import wait_for
+from tests.support import usb
+from tests.support.cards import PIN, Card
+from tests.support.desk import (
+    AUTHENTICATED,
+    PRESENTED,
+    READER,
+    SECOND_READER,
+    lost,
+    other_program,
+    presented,
+)
+
+
+def probes(card, count=3):
+    """Wait until the probe has run some more, for a card that has one."""
+    if card.kind == "enroller":
+        seen = len(card.commands)
+        wait_for(lambda: len(card.commands) >= seen + count, "probes")
+
+
+def expect_removal(desk):
+    desk.peer.expect(lost("removed"))
+    desk.expect_locks(("alice", "removed"))
+    assert desk.peer.is_authenticated() is False
+
+
+def test_removal_locks(desk, card):
+    desk.log_in(card)
+    assert desk.peer.call("GetLevel", "s", "alice") == 1
+    desk.pull()
+    expect_removal(desk)
+    assert desk.peer.call("GetLevel", "s", "alice") == 0
+
+
+def test_removal_locks_someone_who_logged_in_by_password(desk):
+    desk.present(desk.enrolled())
+    desk.pull()
+    expect_removal(desk)
+
+
+def test_reinsertion_needs_the_pin_again(desk, card):
+    desk.log_in(card)
+    desk.pull()
+    desk.insert(card)
+    expect_removal(desk)
+    desk.peer.expect(presented(card))
+    assert desk.peer.authenticate(PIN) is None
+    desk.peer.expect(AUTHENTICATED)
+
+
+def test_swap_while_the_daemon_is_stopped_locks(desk, card):
+    desk.log_in(card)
+    desk.processes["daemon"].send_signal(signal.SIGSTOP)
+    desk.pull()
+    desk.insert(Card(card.kind, "mallory"))  # with the same ATR
+    desk.processes["daemon"].send_signal(signal.SIGCONT)
+    desk.peer.expect(lost("reinserted"), ("CardPresented", "", READER))
+    desk.expect_locks(("alice", "reinserted"))
+    assert desk.peer.is_authenticated() is False
+
+
+def test_stopping_the_daemon_without_a_swap_does_not_lock(desk, card):
+    desk.log_in(card)
+    desk.processes["daemon"].send_signal(signal.SIGSTOP)
+    desk.processes["daemon"].send_signal(signal.SIGCONT)
+    desk.expect_undisturbed()
+
+
+@pytest.mark.parametrize("kind", ["piv", "enroller"])
+def test_probe_finds_a_swap_that_pcscd_missed(bare_desk, kind):
+    bare_desk.configure(f"[cards.{kind}]\nprobe_interval = 0.2\n")
+    desk = bare_desk.start_all()
+    card = desk.log_in(desk.enrolled(kind))
+    seen = len(card.commands)
+    wait_for(lambda: len(card.commands) > seen + 3, "probes")
+    card.become(Card(kind, "mallory"))
+    desk.peer.expect(lost("reinserted"), ("CardPresented", "", READER))
+    desk.expect_locks(("alice", "reinserted"))
+
+
+def test_card_that_ignores_the_probe_locks(desk):
+    card = desk.log_in(desk.enrolled("enroller"))
+    release = threading.Event()
+    card.tamper = lambda apdu, response: release.wait() and response
+    desk.peer.expect(lost("reinserted"))
+    desk.expect_locks(("alice", "reinserted"))
+    release.set()
+
+
+def test_unrelated_card_in_a_second_reader_is_nobodys_business(desk, card):
+    stranger = desk.present(Card(card.kind, "mallory"), slot=1, user="")
+    if card.kind == "enroller":  # it is anonymous, so it must not be in when the PIN is typed
+        desk.pull(1)
+        desk.peer.expect(lost("removed", "", SECOND_READER))
+    desk.log_in(card)
+    if card.kind == "enroller":
+        desk.present(stranger, slot=1)
+    desk.pull(1)
+    desk.peer.expect(lost("removed", "", SECOND_READER))
+    desk.present(stranger, slot=1, user="")
+    desk.expect_undisturbed()
+    assert stranger.pins_sent == 0
+
+
+def test_pulling_a_card_locks_its_owner_only(desk):
+    desk.log_in(desk.enrolled())
+    desk.log_in(desk.enrolled(user="bob"), slot=1, user="bob")
+    desk.pull(1)
+    desk.peer.expect(lost("removed", "bob", SECOND_READER))
+    desk.expect_locks(("bob", "removed"))
+    desk.expect_undisturbed()
+
+
+def test_spare_card_leaves_without_a_lock_while_the_other_is_authenticated(desk):
+    desk.log_in(desk.enrolled())
+    desk.present(desk.enrolled(owner="alice's spare"), slot=1)
+    desk.pull(1)
+    desk.peer.expect(lost("removed", reader=SECOND_READER))
+    desk.expect_undisturbed()
+
+
+@pytest.mark.parametrize("how", [scard.SCARD_RESET_CARD, scard.SCARD_UNPOWER_CARD])
+def test_reset_by_another_program_does_not_lock(desk, card, how):
+    desk.log_in(card)
+    probes(card)
+    with other_program(leave=how) as handle:
+        assert handle
+    probes(card)
+    assert desk.peer.authenticate(PIN) is None
+    desk.expect_undisturbed()
+
+
+def test_exclusive_use_by_another_program_does_not_lock(bare_desk, card):
+    bare_desk.configure("[cards.enroller]\nprobe_interval = 0\n")
+    desk = bare_desk.start_all()
+    desk.log_in(card)
+    commands = len(card.commands)
+    with other_program(scard.SCARD_SHARE_EXCLUSIVE) as handle:
+        assert handle
+        assert desk.peer.authenticate(PIN) == "CardBusy"
+    assert len(card.commands) == commands
+    desk.expect_undisturbed()
+
+
+def test_probe_keeps_out_exclusive_use_only_while_authenticated(desk):
+    def exclusive():
+        with other_program(scard.SCARD_SHARE_EXCLUSIVE) as handle:
+            return bool(handle)
+
+    card = desk.log_in(desk.enrolled("enroller"))
+    probes(card)
+    assert not exclusive()
+    probes(card)
+    assert desk.peer.call("Deauthenticate", "s", "alice") is None
+    desk.peer.expect(lost("requested"))
+    wait_for(exclusive, "the probe to let go")
+
+
+def test_card_that_was_busy_at_the_start_is_identified_once_it_is_free(bare_desk):
+    desk = bare_desk
+    desk.start_bus()
+    desk.start_pcscd()
+    desk.peer = desk.new_peer()
+    desk.insert(desk.enrolled())
+    with other_program(scard.SCARD_SHARE_EXCLUSIVE):
+        desk.start_daemon()
+        desk.start_agent()
+        desk.peer.expect(("CardPresented", "", READER))
+    wait_for(lambda: desk.peer.get("Readers")[READER]["user"] == "alice", "identification")
+    desk.pull()
+    expect_removal(desk)
+
+
+def test_killed_pcscd_locks_and_service_resumes_with_it(desk, card):
+    desk.log_in(card)
+    desk.kill("pcscd")
+    desk.peer.expect(lost("pcscd-lost"))
+    desk.expect_locks(("alice", "pcscd-lost"))
+    assert desk.peer.get("Watching") is False
+    assert desk.peer.authenticate(PIN) == "Unavailable"
+    desk.start_pcscd()
+    desk.log_in(card)
+
+
+def test_hung_pcscd_locks_and_service_resumes_with_it(desk):
+    desk.log_in(desk.enrolled())
+    desk.processes["pcscd"].send_signal(signal.SIGSTOP)
+    desk.peer.expect(lost("pcscd-lost"))
+    desk.expect_locks(("alice", "pcscd-lost"))
+    desk.processes["pcscd"].send_signal(signal.SIGCONT)
+    desk.peer.expect(PRESENTED)
+    assert desk.peer.is_authenticated() is False
+
+
+def test_daemon_waits_for_a_pcscd_that_is_not_there_yet(bare_desk):
+    desk = bare_desk
+    desk.start_bus()
+    desk.peer = desk.new_peer()
+    desk.start_daemon()
+    assert desk.peer.get("Readers") == {}
+    desk.start_pcscd()
+    desk.log_in(desk.enrolled())
+
+
+def test_reader_with_a_name_that_pyscard_cannot_pass_is_named_and_ignored(bare_desk):
+    desk = bare_desk
+    desk.start_bus()
+    desk.start_pcscd("Lecteur à puce")
+    desk.start_daemon()
+    peer = desk.new_peer()
+    assert (peer.get("Watching"), peer.get("Readers")) == (True, {})
+    wait_for(lambda: "name is not ASCII" in desk.log("daemon"), "the warning")
+
+
+@pytest.fixture
+def port(bare_desk):
+    port = usb.UsbPort(bare_desk.directory)
+    bare_desk.start_all()
+    yield port
+    port.close()
+
+
+def plug_in_and_log_in(desk, port, card):
+    port.plug_in(card)
+    desk.peer.expect(presented(card, usb.READER))
+    assert desk.peer.authenticate(PIN) is None
+    desk.peer.expect(("Authenticated", "alice", usb.READER))
+
+
+def test_usb_token_comes_and_goes_with_its_reader(bare_desk, port):
+    desk, card = bare_desk, bare_desk.enrolled()
+    for _ in range(2):
+        plug_in_and_log_in(desk, port, card)
+        port.unplug()
+        desk.peer.expect(lost("reader-lost", reader=usb.READER))
+        desk.expect_locks(("alice", "reader-lost"))
+        wait_for(lambda: len(desk.peer.get("Readers")) == 2, "both slots to go")
+
+
+def test_usb_token_swapped_while_the_daemon_is_stopped_locks(bare_desk, port):
+    desk = bare_desk
+    plug_in_and_log_in(desk, port, desk.enrolled())
+    desk.processes["daemon"].send_signal(signal.SIGSTOP)
+    with Context() as context:
+        before = context.cards()
+        port.unplug()
+        wait_for(lambda: len(context.readers()) == 2, "the reader to go")
+        port.plug_in(Card(owner="mallory"))
+        assert wait_for(context.cards, "the other token") == before, "the counter gives no sign"
+    desk.processes["daemon"].send_signal(signal.SIGCONT)
+    desk.peer.expect(lost("reinserted", reader=usb.READER))
+    desk.expect_locks(("alice", "reinserted"))

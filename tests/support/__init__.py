@@ -1,0 +1,1 @@
+ACCOUNTS = {"alice": 61001, "bob": 61002}

@@ -1,0 +1,87 @@
+"""Virtual cards for tests: they log what they are sent, and can be made to misbehave."""
+
+import functools
+from contextlib import contextmanager
+
+import pytest
+
+from handlerd.cards.card import Key
+from handlerd.errors import Refusal
+from handlerd.token.chip import PLAIN_ATR, YUBIKEY_ATR, Chip
+from handlerd.token.enroller import EnrollerApplet
+from handlerd.token.issuer import Issuer, new_key
+from handlerd.token.piv import PivApplet
+from handlerd.trust.certificates import fingerprint, to_der
+
+PIN = "123456"
+WRONG_PIN = "654321"
+CA = Issuer("Test CA")
+KINDS = ("piv", "enroller")
+
+
+@functools.cache
+def key_for(kind, owner=""):
+    return new_key(kind)
+
+
+class Card:
+    """Also a `Link`, for tests that need no reader."""
+
+    def __init__(
+        self,
+        kind="piv",
+        owner="alice",
+        *,
+        key_type=None,
+        certificate=None,
+        issuer=CA,
+        pin=PIN,
+        t0=False,
+        **piv_options,
+    ):
+        self.kind = kind
+        self.key = key_for(key_type or (Key.P_256 if kind == "piv" else Key.RSA_1024), owner)
+        self.certificate = certificate or issuer.issue(owner, self.key)
+        der = to_der(self.certificate)
+        self.fingerprint = fingerprint(der)
+        if kind == "piv":
+            self.applet = PivApplet(self.key, der, pin, **piv_options)
+        else:
+            self.applet = EnrollerApplet()
+            self.applet.personalize(self.key, der, pin)
+        yubikey = kind == "piv" and piv_options.get("yubikey", True)
+        self.chip = Chip(self.applet, atr=YUBIKEY_ATR if yubikey else PLAIN_ATR, t0=t0)
+        self.atr, self.t0 = self.chip.atr, t0
+        self.commands = []
+        self.tamper = lambda apdu, response: response
+
+    def reset(self):
+        self.chip.reset()
+
+    def transmit(self, apdu):
+        self.commands.append(apdu)
+        return self.tamper(apdu, self.chip.transmit(apdu))
+
+    def become(self, other):
+        """Be swapped for another card without the reader noticing."""
+        other.reset()
+        self.chip = other.chip
+
+    @property
+    def pins_sent(self):
+        return sum(apdu[1] in (0x20, 0x32) and len(apdu) > 5 for apdu in self.commands)
+
+    @property
+    def tries_left(self):
+        return self.applet.pin.tries_left
+
+
+def is_signing(apdu):
+    return apdu[1] in (0x87, 0x38)
+
+
+@contextmanager
+def refused(failure, match=None):
+    with pytest.raises(Refusal, match=match) as caught:
+        yield caught
+    assert caught.value.failure == failure, str(caught.value)

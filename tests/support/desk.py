@@ -1,0 +1,122 @@
+"""The demo's stack, with what tests add to it."""
+
+import json
+import subprocess
+from contextlib import contextmanager
+
+from smartcard import scard
+
+from handlerd.errors import Refusal
+from handlerd.token.stack import READERS, Stack, wait_for
+from handlerd.trust.store import Store
+from tests.support import ACCOUNTS
+from tests.support.cards import CA, PIN, Card
+from tests.support.peer import NAME, PATH, Peer
+
+READER, SECOND_READER = READERS
+PRESENTED = ("CardPresented", "alice", READER)
+AUTHENTICATED = ("Authenticated", "alice", READER)
+
+
+def presented(card, reader=READER, user="alice"):
+    """An Enroller card is anonymous until its PIN has been given."""
+    return ("CardPresented", user if card.kind == "piv" else "", reader)
+
+
+def lost(reason, user="alice", reader=READER):
+    return ("Unauthenticated", user, reader, reason)
+
+
+class Desk(Stack):
+    def __init__(self, directory):
+        super().__init__(directory, CA.pem)
+        self.store = Store(directory / "state")
+        self.peers = []
+        self._locks_expected = 0
+        self.configure("[cards.enroller]\nprobe_interval = 0.2\n")
+
+    def configure(self, text):
+        (self.directory / "conf.d").mkdir(exist_ok=True)
+        (self.directory / "conf.d/test.toml").write_text(text)
+
+    def new_peer(self):
+        self.peers.append(Peer())
+        return self.peers[-1]
+
+    def start_all(self):
+        self.start_bus()
+        self.start_pcscd()
+        self.peer = self.new_peer()
+        self.start_daemon()
+        self.start_agent()
+        return self
+
+    def enrolled(self, kind="piv", user="alice", **options):
+        """A card that is in the store, put there directly."""
+        card = Card(kind, options.pop("owner", user), **options)
+        self.store.add(user, kind, card.certificate, pinned=False)
+        return card
+
+    def present(self, card, slot=0, user="alice"):
+        self.insert(card, slot)
+        self.peer.expect(presented(card, READERS[slot], user))
+        return card
+
+    def log_in(self, card, slot=0, user="alice"):
+        self.present(card, slot, user)
+        assert self.peer.authenticate(PIN, user) is None
+        self.peer.expect(("Authenticated", user, READERS[slot]))
+        return card
+
+    def expect_locks(self, *locks):
+        """Wait for these locks, and demand that there have been no others since the last call."""
+        start = self._locks_expected
+        try:
+            wait_for(lambda: len(self.locks()) >= start + len(locks), "locks")
+        except Refusal:
+            assert self.locks()[start:] == list(locks)
+        assert sorted(self.locks()[start:]) == sorted(locks)
+        self._locks_expected += len(locks)
+
+    def expect_undisturbed(self):
+        """Alice is still authenticated: the next signal and lock are those of this removal."""
+        assert self.peer.is_authenticated() is True
+        self.pull()
+        self.peer.expect(lost("removed"))
+        self.expect_locks(("alice", "removed"))
+
+    def events(self, process, event):
+        lines = self.log(process).split("\n")[:-1]
+        return [entry for entry in map(json.loads, lines) if entry["event"] == event]
+
+    def call_as(self, user, member, *strings):
+        """The output of dbus-send, run with that user's id."""
+        argv = [
+            "dbus-send",
+            "--system",
+            "--print-reply",
+            f"--dest={NAME}",
+            PATH,
+            f"{NAME}.{member}",
+        ]
+        done = subprocess.run(
+            argv + [f"string:{text}" for text in strings],
+            user=ACCOUNTS[user],
+            capture_output=True,
+            text=True,
+        )
+        return done.stdout + done.stderr
+
+
+@contextmanager
+def other_program(share=scard.SCARD_SHARE_SHARED, leave=scard.SCARD_LEAVE_CARD):
+    """A connection to the first reader's card. Yields its handle, or None if it was refused."""
+    _, context = scard.SCardEstablishContext(scard.SCARD_SCOPE_SYSTEM)
+    code, handle, _ = scard.SCardConnect(context, READER, share, scard.SCARD_PROTOCOL_ANY)
+    assert code in (scard.SCARD_S_SUCCESS, scard.SCARD_E_SHARING_VIOLATION)
+    try:
+        yield None if code else handle
+        if not code:
+            assert scard.SCardDisconnect(handle, leave) == scard.SCARD_S_SUCCESS
+    finally:
+        scard.SCardReleaseContext(context)

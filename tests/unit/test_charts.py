@@ -1,0 +1,100 @@
+"""The machine does what statecharts/ says, row by row and cell by cell."""
+
+import csv
+import itertools
+
+import pytest
+
+from handlerd.errors import Failure, Refusal
+from handlerd.machine import effects, events, login, reader
+from handlerd.machine.core import Core
+from statecharts import draw
+
+ALICE = events.Identity("piv", "f00d", "alice")
+SIGNALS = (effects.Authenticated, effects.Unauthenticated, effects.CardPresented)
+
+
+def rows(name):
+    with (draw.ROOT / f"statecharts/{name}.csv").open(newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def cells(name):
+    return [
+        pytest.param(state, row["event"], cell, id=f"{state}-{row['event']}")
+        for row in rows(name)
+        for state, cell in row.items()
+        if state != "event"
+    ]
+
+
+def outcome(model, emitted, event, detail):
+    """In the notation of a cell."""
+    before = dict(vars(model))
+    if not model.fire(event, detail):
+        assert (vars(model), emitted) == (before, [])
+        return "-"
+    names = [
+        f"Prompt({e.ask})" if isinstance(e, effects.Prompt) else type(e).__name__ for e in emitted
+    ]
+    return " ".join([f"{model.state}:", *names])
+
+
+@pytest.mark.parametrize(("state", "event", "cell"), cells("reader"))
+def test_reader_cell(state, event, cell):
+    emitted = []
+    model = reader.Reader("reader", emitted.append, itertools.count(2))
+    model.state, model.insertion = state, int(state not in ("empty", "resuming"))
+    detail = ALICE if event in ("identified", "owner_changed") else events.Reason.REMOVED
+    assert outcome(model, emitted, event, detail) == cell
+
+
+@pytest.mark.parametrize(("state", "event", "cell"), cells("login"))
+def test_login_cell(state, event, cell):
+    emitted = []
+    model = login.Login(events.Begin(1, "alice"), emitted.append)
+    model.state, model.reader = state, reader.Reader("reader", None, None)
+    detail = model.reader if "card_found" in event else Refusal(Failure.CARD_ERROR, "No.")
+    assert outcome(model, emitted, event, detail) == cell
+
+
+@pytest.mark.parametrize(("name", "chart"), draw.CHARTS.items())
+def test_no_state_or_event_is_missing_from_the_table(name, chart):
+    written = sorted(cell.values[:2] for cell in cells(name))
+    assert written == sorted(itertools.product(chart.machine.states, chart.machine.events))
+
+
+def test_matrix_has_nine_rows():
+    assert len({tuple(row.values())[:4] for row in rows("matrix")}) == 9
+
+
+@pytest.mark.parametrize("row", rows("matrix"), ids=lambda row: "-".join(row.values()))
+def test_matrix_row(row):
+    core = Core({})
+
+    def observe(present, counter):
+        produced = core.handle(events.Observed({"reader": events.Slot(present, counter)}))
+        for effect in list(produced):
+            if isinstance(effect, effects.Identify):
+                produced += core.handle(events.Identified(effect.insertion, ALICE))
+        return [type(effect).__name__ for effect in produced if isinstance(effect, SIGNALS)]
+
+    observe(True, 1)
+    if row["authenticated before"] == "yes":
+        (examine,) = core.handle(events.Begin(1, "alice", "123456"))
+        core.handle(events.Examined(1, examine.insertion, events.Proved()))
+        assert core.is_authenticated("alice")
+    before, now = row["card before"] == "present", row["card now"] == "present"
+    counter = 1 if before else 2
+    observe(before, counter)
+    counter += 2 if row["reinserted"] == "yes" else before != now
+    assert observe(now, counter) == row["signals"].split()
+    kept = (row["authenticated before"], row["reinserted"]) == ("yes", "no")
+    assert core.is_authenticated("alice") == kept
+
+
+@pytest.mark.parametrize("document", draw.DOCUMENTS, ids=lambda path: path.parent.name)
+def test_diagrams_are_fresh(document):
+    text = document.read_text()
+    assert draw.mermaid(reader.CHART) in text
+    assert text == draw.redrawn(text), "run statecharts/draw.py"

@@ -1,0 +1,84 @@
+import os
+import re
+from pathlib import Path
+
+import pytest
+
+from handlerd import config
+from handlerd.errors import Failure
+from tests.support.cards import refused
+
+ROOT = Path(__file__).parents[2]
+TEXT = '# für alle\nstate_dir = "/srv/ü"\n\n[trust]\nca_files = ["ca.pem"]\n'
+
+
+@pytest.fixture
+def path(tmp_path, monkeypatch):
+    monkeypatch.setenv("HANDLERD_CONFIG", str(tmp_path / "handlerd.toml"))
+    return tmp_path / "handlerd.toml"
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32"])
+def test_file_as_people_save_it(path, encoding, newline):
+    path.write_text(TEXT, encoding, newline=newline)
+    expected = config.Config(state_dir=Path("/srv/ü"), ca_files=(path.parent / "ca.pem",))
+    assert config.load() == expected
+
+
+def test_conf_d_replaces_single_keys_in_the_order_of_its_names(path):
+    path.write_text(TEXT)
+    (extra := path.parent / "conf.d").mkdir()
+    (extra / "20.toml").write_text('state_dir = "b"')
+    (extra / "10.toml").write_text('state_dir = "a"\n[cards.enroller]')
+    (extra / "30.toml~").write_text("an editor's backup")
+    settings = config.load()
+    assert (settings.state_dir, settings.enroller) == (extra / "b", True)
+    assert settings.ca_files == (path.parent / "ca.pem",)
+
+
+@pytest.mark.parametrize(
+    ("text", "problem"),
+    [
+        ("statedir = 'x'", "unknown key statedir; did you mean state_dir above the first table?"),
+        ("[trust]\nstate_dir = 'x'", "unknown key trust.state_dir; did you mean state_dir above"),
+        ("[cards.smart]", "unknown key cards.smart"),
+        ("trust = 1", "trust: expected a table"),
+        ("state_dir = 1", "state_dir: expected a path in quotes, not 1"),
+        ("[trust]\nca_files = 'ca.pem'", "trust.ca_files: expected a list"),
+        ("[cards.enroller]\naid = 'B0'", "cards.enroller.aid: expected 5 to 16 bytes"),
+        (
+            "[cards.enroller]\nsecure_channel = 'scp03'",
+            "cards.enroller.secure_channel: this version",
+        ),
+        ("[cards.piv]\nprobe_interval = nan", "cards.piv.probe_interval: expected 0 (off), or"),
+        ("[cards.piv]\nprobe_interval = true", "cards.piv.probe_interval: expected a number"),
+        ("\nstate_dir = /x", "not valid TOML: Invalid value (at line 2"),
+        ("\n# für", "line 2 is not UTF-8"),
+        ("#" * 300_000, "larger than the limit of 256 KiB"),
+    ],
+    ids=lambda value: value[:30],
+)
+def test_mistake_is_reported_with_file_and_key(path, text, problem):
+    path.write_text(text, "latin-1")
+    with refused(Failure.BAD_SETUP, re.escape(f"{path}: {problem}")):
+        config.load()
+
+
+def test_named_file_must_exist_and_be_a_file(path):
+    with refused(Failure.BAD_SETUP, "No such file"):
+        config.load()
+    os.mkfifo(path)
+    with refused(Failure.BAD_SETUP, "not a regular file"):
+        config.load()
+
+
+def test_default_file_may_be_absent(path, monkeypatch):
+    monkeypatch.delenv("HANDLERD_CONFIG")
+    monkeypatch.setattr(config, "DEFAULT_PATH", path)
+    assert config.load() == config.Config()
+
+
+def test_every_key_is_in_the_reference():
+    reference = (ROOT / "docs/configuration.md").read_text()
+    assert set(re.findall(r"^\| `([a-z_.]+)` \|", reference, re.MULTILINE)) == set(config.KEYS)

@@ -1,0 +1,110 @@
+"""How the machine chooses among cards, and what it does after a gap or a fault."""
+
+import pytest
+
+from handlerd.errors import Failure, Refusal
+from handlerd.machine import effects, events
+from handlerd.machine.core import Core
+from handlerd.machine.events import Identity, Reason, Slot
+from handlerd.machine.reader import Reader
+
+ALICE, BOB = Identity("piv", "a", "alice"), Identity("piv", "b", "bob")
+ANONYMOUS = Identity("enroller")
+
+
+def core_with(*identities, counter=1):
+    """Readers "1", "2"... whose insertions have those numbers. None is still being read."""
+    core = Core({})
+    core.handle(events.Observed({str(n + 1): Slot(True, counter) for n in range(len(identities))}))
+    for number, identity in enumerate(identities, 1):
+        if identity:
+            core.handle(events.Identified(number, identity))
+    return core
+
+
+def refuse(core, insertion, failure, pin_sent=False):
+    refused = events.Refused(Refusal(failure, "No."), pin_sent)
+    (effect,) = core.handle(events.Examined(1, insertion, refused))
+    return effect
+
+
+def test_own_card_is_tried_first_and_the_most_telling_refusal_is_given():
+    core = core_with(BOB, ALICE)
+    assert core.handle(events.Begin(1, "alice", "pin"))[0].insertion == 2
+    assert refuse(core, 2, Failure.EXPIRED).insertion == 1
+    assert refuse(core, 1, Failure.WRONG_CARD).refusal.failure is Failure.EXPIRED
+
+
+@pytest.mark.parametrize("failure", [Failure.WRONG_PIN, Failure.WRONG_CARD, Failure.BLOCKED])
+def test_pin_that_reached_one_card_goes_to_no_other(failure):
+    core = core_with(ANONYMOUS, ANONYMOUS)
+    core.handle(events.Begin(1, "alice", "pin"))
+    assert refuse(core, 1, failure, pin_sent=True).refusal.failure is failure
+
+
+def test_pin_typed_for_one_card_is_asked_again_for_the_next():
+    core = core_with(ALICE, ANONYMOUS)
+    core.handle(events.Begin(1, "alice"))
+    core.handle(events.Examined(1, 1, events.Ready(1)))
+    core.handle(events.PinEntered(1, "pin"))
+    assert refuse(core, 1, Failure.LAST_TRY).ask is effects.Ask.LAST_TRY
+    assert core.handle(events.Confirmed(1)) == [effects.Examine(1, 1, "alice", "pin", True)]
+    assert refuse(core, 1, Failure.BLOCKED) == effects.Examine(1, 2, "alice", None, False)
+
+
+def test_anonymous_card_is_not_tried_while_another_is_still_being_read():
+    core = core_with(ANONYMOUS, None)
+    assert core.handle(events.Begin(1, "alice", "pin")) == []
+    assert core.handle(events.Identified(2, ALICE))[-1].insertion == 2
+
+
+def test_waiting_ends_when_the_own_card_is_unusable_but_not_for_a_strangers():
+    for identity, expected in ((ALICE, effects.Finish), (BOB, effects.Prompt)):
+        core = core_with(identity)
+        core.handle(events.Begin(1, "alice", wait=True))
+        assert isinstance(refuse(core, 1, Failure.CARD_BUSY), expected)
+
+
+def test_proof_of_a_card_unenrolled_meanwhile_is_refused():
+    core = core_with(ALICE)
+    core.handle(events.Begin(1, "alice", "pin"))
+    core.handle(events.Identified(1, Identity("piv", "a")))
+    (finish,) = core.handle(events.Examined(1, 1, events.Proved()))
+    assert finish.refusal.failure is Failure.WRONG_CARD
+
+
+def test_proof_without_a_pin_is_ignored():
+    core = core_with(ALICE)
+    core.handle(events.Begin(1, "alice"))
+    assert core.handle(events.Examined(1, 1, events.Proved())) == []
+
+
+def test_counter_that_wraps_is_a_reinsertion():
+    core = core_with(ALICE, counter=0xFFFF)
+    produced = core.handle(events.Observed({"1": Slot(True, 1)}))
+    assert produced[0] == effects.Unauthenticated("alice", "1", Reason.REINSERTED)
+
+
+@pytest.mark.parametrize(("counter", "reported"), [(0, True), (5, False)])
+def test_only_a_counter_that_counts_vouches_for_a_gap(counter, reported):
+    loss = effects.Unauthenticated("alice", "1", Reason.REINSERTED)
+    core = core_with(ALICE, counter=counter)
+    restarted = Core(core.watched())
+    assert (loss in core.handle(events.Stalled())) == reported
+    assert (loss in restarted.handle(events.Observed({"1": Slot(True, counter)}))) == reported
+
+
+def test_fault_in_the_middle_of_a_removal_loses_no_other_removal(monkeypatch):
+    core = core_with(ALICE, BOB)
+    core.handle(events.Begin(1, "alice"))
+    monkeypatch.setattr(Reader, "report_loss", lambda *_: 1 / 0)
+    produced = core.handle(events.Observed({"1": Slot(False, 2), "2": Slot(False, 2)}))
+    losses = [(e.user, e.reason) for e in produced if isinstance(e, effects.Unauthenticated)]
+    assert losses == [("alice", Reason.INTERNAL_ERROR), ("bob", Reason.INTERNAL_ERROR)]
+    assert produced[-2].refusal.failure is Failure.INTERNAL
+    assert isinstance(produced[-1], effects.Fault)
+
+
+def test_no_event_or_effect_shows_a_pin():
+    carriers = (events.Begin(1, "a", "7777"), events.PinEntered(1, "7777"))
+    assert "7777" not in repr((*carriers, effects.Examine(1, 1, "a", "7777", False)))

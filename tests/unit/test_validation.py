@@ -1,0 +1,158 @@
+"""Which certificates are trusted, and the forms that their files may take."""
+
+import subprocess
+from datetime import UTC, datetime, timedelta
+
+import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.serialization import Encoding
+
+from handlerd.cards.card import Key
+from handlerd.cards.enroller import Enroller
+from handlerd.cards.piv import Piv
+from handlerd.config import Config
+from handlerd.errors import Failure
+from handlerd.token.issuer import Issuer
+from handlerd.trust import certificates, validation
+from tests.support.cards import CA, key_for, refused
+
+KEY, REPORT_KEY = key_for(Key.P_256), key_for(Key.RSA_1024)
+SUB_CA = Issuer("Sub CA", parent=CA)
+PAST = timedelta(days=-1)
+
+
+@pytest.fixture
+def validate(tmp_path):
+    def check(certificate, cas=(CA,), crl=None, card=Piv, pinned=False):
+        ca_file, crl_file = tmp_path / "ca", tmp_path / "crl"
+        ca_file.write_bytes(b"".join(ca.pem for ca in cas))
+        crl_file.write_bytes(crl or b"")
+        config = Config(ca_files=(ca_file,) if cas else (), crl_files=(crl_file,) if crl else ())
+        validation.validate(certificate, card, config, pinned)
+        return True
+
+    return check
+
+
+def stale_crl(issuer, certificate, encoding=Encoding.PEM):
+    then = datetime.now(UTC) - timedelta(days=9)
+    entry = x509.RevokedCertificateBuilder(certificate.serial_number, then).build()
+    builder = x509.CertificateRevocationListBuilder(issuer.name, then, then + timedelta(days=1))
+    return (
+        builder.add_revoked_certificate(entry)
+        .sign(issuer.key, hashes.SHA256())
+        .public_bytes(encoding)
+    )
+
+
+def test_path_through_an_intermediate(validate):
+    leaf = SUB_CA.issue("alice", KEY)
+    assert validate(leaf, [CA, SUB_CA])
+    assert validate(leaf, [SUB_CA])
+    with refused(Failure.UNTRUSTED, "CN=Sub CA, is not in"):
+        validate(leaf, [CA])
+
+
+def test_ca_with_the_right_name_and_another_key_is_not_believed(validate):
+    with refused(Failure.UNTRUSTED, "signature"):
+        validate(Issuer("Test CA").issue("alice", KEY))
+
+
+def test_no_configured_ca_trusts_nothing(validate):
+    with refused(Failure.UNTRUSTED, "no CA is configured"):
+        validate(CA.issue("alice", KEY), [])
+
+
+def test_card_holder_cannot_act_as_a_ca(validate):
+    holder = Issuer("bob")
+    holder.certificate = CA.issue("bob", holder.key)
+    with refused(Failure.UNTRUSTED, "not a CA"):
+        validate(holder.issue("alice", KEY), [CA, holder])
+
+
+@pytest.mark.parametrize("pinned", [False, True])
+def test_expiry_counts_whether_pinned_or_not(validate, pinned):
+    with refused(Failure.EXPIRED, "CN=alice expired on"):
+        validate(CA.issue("alice", KEY, lifetime=PAST), pinned=pinned)
+
+
+def test_expired_root_is_not_trusted(validate):
+    root = Issuer("Old CA")
+    root.certificate = root.issue("Old CA", root.key, lifetime=PAST)
+    with refused(Failure.EXPIRED):
+        validate(root.issue("alice", KEY), [root])
+
+
+def test_key_that_may_not_sign_is_refused(validate):
+    encipher_only = x509.KeyUsage(False, False, True, *[False] * 6)
+    with refused(Failure.UNTRUSTED, "key usage"):
+        validate(CA.issue("alice", KEY, encipher_only))
+
+
+def test_rsa_1024_is_for_enroller_cards_only(validate):
+    leaf = CA.issue("alice", REPORT_KEY)
+    assert validate(leaf, card=Enroller)
+    with refused(Failure.UNTRUSTED, "P-256, P-384, RSA-2048, RSA-3072"):
+        validate(leaf, pinned=True)
+
+
+def test_sha1_certificate_is_for_enroller_cards_only(validate, tmp_path):
+    def signed_with_sha1(key):
+        for name, private in (("ca.key", CA.key), ("card.key", key)):
+            form = serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+            (tmp_path / name).write_bytes(private.private_bytes(Encoding.PEM, *form))
+        (tmp_path / "ca.pem").write_bytes(CA.pem)
+        command = "openssl req -config /dev/null -new -sha1 -key card.key -subj /CN=alice"
+        command += " -CA ca.pem -CAkey ca.key"
+        pem = subprocess.run(command.split(), cwd=tmp_path, capture_output=True, check=True).stdout
+        return x509.load_pem_x509_certificate(pem)
+
+    assert validate(signed_with_sha1(REPORT_KEY), card=Enroller)
+    with refused(Failure.UNTRUSTED, "sha1"):
+        validate(signed_with_sha1(KEY))
+
+
+@pytest.mark.parametrize("encoding", [Encoding.PEM, Encoding.DER])
+def test_revoked_stays_revoked_when_the_list_is_stale(validate, encoding):
+    leaf = SUB_CA.issue("alice", KEY)
+    for issuer, revoked in ((SUB_CA, leaf), (CA, SUB_CA.certificate)):
+        with refused(Failure.REVOKED, certificates.subject(revoked)):
+            validate(leaf, [CA, SUB_CA], stale_crl(issuer, revoked, encoding))
+    assert validate(CA.issue("bob", KEY), crl=stale_crl(CA, leaf, encoding))
+
+
+def test_list_from_an_impostor_revokes_nothing(validate):
+    leaf = CA.issue("alice", KEY)
+    assert validate(leaf, crl=stale_crl(Issuer("Test CA"), leaf))
+
+
+TEXT = CA.pem.decode()
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        certificates.to_der(CA.certificate),
+        TEXT.replace("\n", "\r\n").encode("utf-8-sig"),
+        TEXT.encode("utf-16"),
+        TEXT.encode("utf-16-be"),
+        f"Zertifikat für alle\n{TEXT}".encode("latin-1"),
+        TEXT.replace("\n", " \n  ").encode(),
+    ],
+    ids=["der", "bom-crlf", "utf-16", "utf-16-unmarked", "latin-1-title", "indented"],
+)
+def test_ca_file_as_people_save_it(tmp_path, content):
+    (path := tmp_path / "ca").write_bytes(content)
+    assert certificates.load_certificates(path) == [CA.certificate]
+
+
+@pytest.mark.parametrize(
+    ("content", "problem"),
+    [(b"", "holds no"), (CA.pem + CA.pem[:200], "damaged"), (bytes(5 << 20), "4096 KiB")],
+    ids=["empty", "cut", "huge"],
+)
+def test_bad_ca_file_is_named(tmp_path, content, problem):
+    (path := tmp_path / "ca").write_bytes(content)
+    with refused(Failure.BAD_SETUP, f"{path}: .*{problem}"):
+        certificates.load_certificates(path)
