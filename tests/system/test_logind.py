@@ -30,7 +30,8 @@ def test_only_the_owners_local_graphical_logins_are_locked(tmp_path, monkeypatch
     for user in ("alice", "bob"):
         run("useradd", user)
     Path("/etc/pam.d/local").write_text(
-        "auth required pam_permit.so\naccount required pam_permit.so\nsession required pam_systemd.so\n"
+        "auth required pam_permit.so\naccount required pam_permit.so\n"
+        "session required pam_systemd.so\n"
     )
     graphical = open_session("alice", "x11") | open_session("alice", "wayland")
     open_session("alice", "tty")
