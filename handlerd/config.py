@@ -31,7 +31,7 @@ class Config:
 def _path(value: object, base: Path) -> Path:
     if not isinstance(value, str) or not value or "\0" in value:
         raise ValueError("expected a path in quotes")
-    return base / value
+    return base / os.fsdecode(value.encode())  # the same bytes, whatever the locale
 
 
 def _paths(value: object, base: Path) -> tuple[Path, ...]:

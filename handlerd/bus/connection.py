@@ -7,6 +7,8 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, Self
 
+from dbus_next._private.constants import HeaderField
+from dbus_next._private.unmarshaller import Unmarshaller
 from dbus_next.aio.message_bus import MessageBus
 from dbus_next.constants import BusType, MessageFlag, MessageType
 from dbus_next.errors import AuthError, DBusError, InvalidAddressError
@@ -18,6 +20,7 @@ from handlerd.logs import log
 BUS = "org.freedesktop.DBus"
 BUS_PATH = "/org/freedesktop/DBus"
 TIMEOUT = 10.0
+MAX_MESSAGE = 4096  # of what anyone may send us unasked
 _READ_AT_ONCE = 16
 
 
@@ -45,6 +48,25 @@ class _PatientSocket:
         raise NotImplementedError("handlerd sends no file descriptors")
 
 
+class _Unmarshaller(Unmarshaller):
+    """Parsing a huge call or signal would take seconds, so its arguments all read as None."""
+
+    _in_header = True
+    _skipping = False
+
+    def read_argument(self, type_: Any) -> Any:
+        if self._skipping:
+            return None
+        if not self._in_header:
+            return super().read_argument(type_)
+        self._in_header = False
+        fields = super().read_argument(type_)
+        to_us = any(code == HeaderField.DESTINATION.value for code, _ in fields)
+        is_reply = self.buf[1] in (MessageType.METHOD_RETURN.value, MessageType.ERROR.value)
+        self._skipping = len(self.buf) > MAX_MESSAGE and to_us and not is_reply
+        return fields
+
+
 class _Bus(MessageBus):
     def __init__(self, receive: Callable[[Message], None], closed: Callable[[], None]) -> None:
         super().__init__(bus_type=BusType.SYSTEM)
@@ -61,6 +83,9 @@ class _Bus(MessageBus):
 
     def close(self) -> None:
         self._finalize()
+
+    def _create_unmarshaller(self) -> Unmarshaller:
+        return _Unmarshaller(self._stream, self._sock if self._negotiate_unix_fd else None)
 
     async def _auth_readline(self) -> str:
         line = b""
@@ -186,7 +211,11 @@ class Connection:
 
     def _receive(self, message: Message) -> None:
         try:
-            if message.message_type is MessageType.SIGNAL:
+            if None in message.body:
+                if message.message_type is MessageType.METHOD_CALL:
+                    problem = f"The call is larger than {MAX_MESSAGE} bytes."
+                    self.reply_error(message, f"{BUS}.Error.LimitsExceeded", problem)
+            elif message.message_type is MessageType.SIGNAL:
                 for handler in self.on_signal:
                     handler(message)
             elif message.message_type is MessageType.METHOD_CALL:

@@ -11,6 +11,8 @@
     Accept a signal only from the current owner of the name: any program can send you a
     look-alike. When the name loses its owner, nobody is authenticated any more.
 
+    A call larger than 4096 bytes is refused with org.freedesktop.DBus.Error.LimitsExceeded.
+
     Later versions may add members, errors, reasons, states, prompts, options and dictionary keys.
 
     Errors are named org.handlerd.Handler1.Error.NAME and carry a sentence for the person.

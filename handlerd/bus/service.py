@@ -159,12 +159,6 @@ class Service:
         (uid,) = await self._connection.call(bus_method("GetConnectionUnixUser", "s", call.sender))
         return int(uid)
 
-    async def _account(self, uid: int, user: str) -> str:
-        account = await asyncio.to_thread(accounts.find, user)
-        if uid not in (0, account.pw_uid):
-            raise Refusal(Failure.PERMISSION_DENIED, "Only root may act for another account.")
-        return account.pw_name
-
     # Attempts.
 
     async def _authenticate(self, call: Message, user: str, pin: str) -> None:
@@ -189,12 +183,15 @@ class Service:
             tries = -1 if effect.tries_left is None else effect.tries_left
             self.emit("Prompt", effect.ask, effect.text, tries, to=call.sender)
 
+        account = ""  # what was given as a name may be a PIN, so only a real one is logged
         try:
             attempt.uid = await self._uid(call)
             if sum(other.uid == attempt.uid for other in self._attempts.values()) > MAX_ATTEMPTS:
                 raise Refusal(Failure.LIMIT_EXCEEDED, "Too many attempts are open; try later.")
-            user = await self._account(attempt.uid, user)
-            begin = events.Begin(attempt.number, user, pin, wait)
+            found = await asyncio.to_thread(accounts.find, user)
+            account = found.pw_name
+            _check_may_act(attempt.uid, found.pw_uid)
+            begin = events.Begin(attempt.number, account, pin, wait)
             await self._backend.log_in(begin, attempt.uid, prompt)
         except (Refusal, asyncio.CancelledError) as error:
             refusal = (
@@ -202,10 +199,9 @@ class Service:
             )
             audit.warning(
                 "refused",
-                # What was given as an unknown account is often a PIN typed in the wrong place.
-                user="" if refusal.failure is Failure.UNKNOWN_USER else user[: accounts.MAX_NAME],
+                user=account,
                 reason=refusal.failure,
-                detail="" if refusal.failure is Failure.UNKNOWN_USER else str(refusal),
+                detail=str(refusal) if account else "",
                 caller_uid=attempt.uid,
             )
             raise refusal from None
@@ -240,7 +236,9 @@ class Service:
         return int(self._backend.is_authenticated(user))
 
     async def _deauthenticate(self, call: Message, user: str) -> None:
-        self._backend.post(events.Deauthenticate(await self._account(await self._uid(call), user)))
+        account = await asyncio.to_thread(accounts.find, user)
+        _check_may_act(await self._uid(call), account.pw_uid)
+        self._backend.post(events.Deauthenticate(account.pw_name))
 
     async def _refresh_enrollments(self, call: Message) -> None:
         if await self._uid(call) not in (0, os.geteuid()):
@@ -269,6 +267,11 @@ class Service:
 
     async def _set(self, *_: object) -> None:
         raise _StandardError("PropertyReadOnly", "Every property here is read-only.")
+
+
+def _check_may_act(caller: int, owner: int) -> None:
+    if caller not in (0, owner):
+        raise Refusal(Failure.PERMISSION_DENIED, "Only root may act for another account.")
 
 
 def _typed(values: dict[str, Any]) -> dict[str, Variant]:

@@ -1,10 +1,11 @@
 """The one interface behind which every kind of card sits."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
 from typing import Protocol
 
-from handlerd.cards.apdu import Response, Status
+from handlerd.cards.apdu import Link, Response, Status
 from handlerd.errors import Failure, Refusal
 from handlerd.text import count_tries
 
@@ -66,3 +67,14 @@ def check_verified(response: Response, blocked_status: Status) -> None:
     if tries:
         raise Refusal(Failure.WRONG_PIN, f"Wrong PIN; {count_tries(tries)}.", tries)
     response.expect("verify the PIN")
+
+
+def clear_or_reset(link: Link, clear: Callable[[], bool]) -> None:
+    """Reset a card that does not confirm that it has cleared its verified state."""
+    try:
+        if clear():
+            return
+    except Refusal as refusal:
+        if refusal.failure is not Failure.CARD_ERROR:
+            raise
+    link.reset()

@@ -4,7 +4,7 @@ from enum import IntEnum
 
 from handlerd.cards import apdu
 from handlerd.cards.apdu import MAX_RESPONSE, Command, Link, Response, Status, card_error
-from handlerd.cards.card import Key, Signature, check_verified
+from handlerd.cards.card import Key, Signature, check_verified, clear_or_reset
 from handlerd.errors import Failure, Refusal
 
 CLASS = 0x90
@@ -74,11 +74,12 @@ class Enroller:
         return Signature(card_random, signature)
 
     def log_out(self) -> None:
+        def select_again() -> bool:
+            apdu.send(self._link, apdu.select(self._aid))
+            return self._certificate_length().status == Status.CONDITIONS_NOT_SATISFIED
+
         self._verified = False
-        # Selecting the applet again clears its PIN; a card on which it does not is reset.
-        apdu.send(self._link, apdu.select(self._aid))
-        if self._certificate_length().status != Status.CONDITIONS_NOT_SATISFIED:
-            self._link.reset()
+        clear_or_reset(self._link, select_again)
 
     def still_selected(self) -> bool:
         known = (Status.CONDITIONS_NOT_SATISFIED, Status.NOT_ALLOWED, Status.OK)

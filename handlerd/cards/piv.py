@@ -6,7 +6,7 @@ from enum import IntEnum
 
 from handlerd.cards import tlv
 from handlerd.cards.apdu import MAX_RESPONSE, Command, Link, Response, Status, card_error, send
-from handlerd.cards.card import Key, Signature, check_verified
+from handlerd.cards.card import Key, Signature, check_verified, clear_or_reset
 from handlerd.errors import Failure, Refusal
 
 AID = bytes.fromhex("A00000030800001000")
@@ -56,7 +56,7 @@ class Piv:
         if response.status != Status.NOT_FOUND:
             fields = tlv.decode(tlv.field(response.expect("show its certificate"), Tag.DATA))
         if not (certificate := fields.get(Tag.CERTIFICATE)):
-            raise card_error("PIV slot 9A holds no certificate")
+            raise Refusal(Failure.WRONG_CARD, "The card's PIV slot 9A holds no certificate.")
         compressed = int.from_bytes(fields.get(Tag.CERTIFICATE_INFO, b"")) & 1
         return _inflate(certificate) if compressed else certificate
 
@@ -87,8 +87,9 @@ class Piv:
         return Signature(CONTEXT, tlv.field(answer, Tag.RESPONSE))
 
     def log_out(self) -> None:
-        if not self._send(Instruction.VERIFY, LOG_OUT, PIN_REFERENCE).ok:
-            self._link.reset()
+        clear_or_reset(
+            self._link, lambda: self._send(Instruction.VERIFY, LOG_OUT, PIN_REFERENCE).ok
+        )
 
     def still_selected(self) -> bool:
         response = self._send(Instruction.VERIFY, 0, PIN_REFERENCE)

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import os
 import sys
 from typing import Any
@@ -62,6 +63,8 @@ def build_parser(load: list[str]) -> argparse.ArgumentParser:
 
 
 def main() -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # the locale may not be UTF-8
     parser = build_parser(sys.argv[1:2])
     arguments = parser.parse_args(sys.argv[1:] or ["--help"])
     try:

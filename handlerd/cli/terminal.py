@@ -25,7 +25,7 @@ def add_pin_option(parser: "argparse._ActionsContainer") -> None:
     parser.add_argument(
         "--pin-stdin",
         action="store_true",
-        help="read the PIN from the first line of standard input; never spends the last try",
+        help="read the PIN from standard input; a try known to be the last is refused",
     )
 
 

@@ -11,7 +11,6 @@ from handlerd.cards.card import Card
 from handlerd.cards.profiles import open_card
 from handlerd.config import Config
 from handlerd.errors import Failure, Refusal
-from handlerd.logs import log
 from handlerd.machine import events
 from handlerd.machine.effects import Examine, Identify
 from handlerd.pcsc.connection import Connection
@@ -39,6 +38,7 @@ class CardWork:
         # when it comes back. So that count is remembered for the insertion and for the person.
         self._tries: int | None = None
         self._tries_by_user = tries_by_user
+        self._learning = threading.RLock()  # from reading the store to telling the machine
         self._held: tuple[Connection, Card] | None = None
 
     def identify(self) -> None:
@@ -47,14 +47,18 @@ class CardWork:
                 self._look_up(certificates.fingerprint(der))
 
     def refresh_owner(self) -> None:
-        if self.identity.fingerprint:
-            self._look_up(self.identity.fingerprint)
+        """The one method that any thread may call."""
+        with self._learning:
+            if self.identity.fingerprint:
+                self._look_up(self.identity.fingerprint)
 
     def examine(self, job: Examine, abandoned: threading.Event) -> events.Outcome:
         pin_sent = False
         try:
             if self.identity.fingerprint:  # then a stranger's card is not even touched
                 self._claim(self.identity.fingerprint, job.user)
+            if self._held and not self.probe(lambda: None):  # selecting would hide a swap
+                raise self._changed()
             with self._card() as card:
                 examination = self._examination(card, job.user)
                 if job.pin is None:
@@ -84,6 +88,8 @@ class CardWork:
                 has_turn()
                 if not self._held or connection.was_reset:
                     self._held = connection, open_card(connection, self._config)
+                    if (der := self._held[1].certificate()) is not None:
+                        self._learn(fingerprint=certificates.fingerprint(der))
                 card = self._held[1]
                 return card.profile == self.identity.profile and card.still_selected()
         except Refusal:
@@ -128,24 +134,29 @@ class CardWork:
         return examination
 
     def _claim(self, fingerprint: str, user: str) -> None:
-        if fingerprint not in self._store.fingerprints(user):
-            self._look_up(fingerprint)
-            raise _wrong_card(user)
-        self._learn(fingerprint=fingerprint, user=user)
+        with self._learning:
+            if fingerprint not in self._store.fingerprints(user):
+                self._look_up(fingerprint)
+                raise _wrong_card(user)
+            self._learn(fingerprint=fingerprint, user=user)
 
     def _look_up(self, fingerprint: str) -> None:
-        self._learn(fingerprint=fingerprint, user=self._store.owner(fingerprint))
+        with self._learning:
+            self._learn(fingerprint=fingerprint, user=self._store.owner(fingerprint))
 
     def _learn(self, **facts: str) -> None:
         """Tell the machine what is new. A card that contradicts itself is another card."""
-        old, new = self.identity, replace(self.identity, **facts)
-        if old.profile not in ("", new.profile) or old.fingerprint not in ("", new.fingerprint):
-            log.warning("the card was changed unseen", reader=self._start.reader)
-            self._post(events.Doubted(self._start.insertion))
-            raise Refusal(Failure.CARD_REMOVED, "The card was changed.")
-        self.identity = new
-        if new.user != old.user:
-            self._post(events.Identified(self._start.insertion, new))
+        with self._learning:
+            old, new = self.identity, replace(self.identity, **facts)
+            if old.profile not in ("", new.profile) or old.fingerprint not in ("", new.fingerprint):
+                raise self._changed()
+            self.identity = new
+            if new.user != old.user:
+                self._post(events.Identified(self._start.insertion, new))
+
+    def _changed(self) -> Refusal:
+        self._post(events.Doubted(self._start.insertion))
+        return Refusal(Failure.CARD_REMOVED, "The card was changed.")
 
 
 def _wrong_card(user: str) -> Refusal:

@@ -54,7 +54,8 @@ class Insertion:
         return self._spawn(self._examine(job))
 
     async def refresh_owner(self) -> None:
-        await asyncio.wait([self._spawn(self._refresh_owner())], timeout=ANSWER_SECONDS)
+        """Not on the card's thread, which may be waiting for another program."""
+        await asyncio.wait([self._spawn(asyncio.to_thread(self._work.refresh_owner))])
 
     def set_probe(self, on: bool) -> None:
         if self._probing:
@@ -74,8 +75,11 @@ class Insertion:
         # Whatever happens, the machine hears within the deadline that the card is there.
         deadline = self._loop.call_later(ANSWER_SECONDS, self._tell_identity)
         delay = 0.1
-        while await self._identify_once(quiet=deadline.cancelled()) is Failure.CARD_BUSY:
+        while failure := await self._identify_once(quiet=deadline.cancelled()):
             deadline.cancel()
+            # A busy card is waited for. One that fails gets a few more chances.
+            if failure is Failure.WRONG_CARD or (failure is not Failure.CARD_BUSY and delay > 1):
+                break
             await asyncio.sleep(delay)
             delay = min(delay * 2, _MAX_BUSY_DELAY)
         deadline.cancel()
@@ -92,9 +96,6 @@ class Insertion:
             log.exception("card not identified", reader=self._reader)
         self._tell_identity()
         return failure
-
-    async def _refresh_owner(self) -> None:
-        await self._run(self._work.refresh_owner)
 
     async def _examine(self, job: Examine) -> None:
         abandoned = threading.Event()

@@ -118,22 +118,28 @@ class Login:
         return "blocked" if failure is Failure.BLOCKED else "card_unusable"
 
     def _choose(self, cards: list[Reader], no_card: Refusal) -> None:
-        cards.sort(key=lambda reader: reader.identity.user != self.user)
-        refusals = [self._passed_over.get((card.insertion, card.identity)) for card in cards]
-        untried = [card for card, refusal in zip(cards, refusals, strict=True) if not refusal]
+        # The own cards first, then the one inserted last.
+        cards.sort(key=lambda card: (card.identity.user != self.user, -card.insertion))
+        if cards and cards[0].identity.user == self.user:
+            # Beside an own card, one that hides its certificate is a stranger's: no PIN for it.
+            cards = [card for card in cards if card.identity.fingerprint]
+        refusals = {card: self._passed_over.get((card.insertion, card.identity)) for card in cards}
+        untried = [card for card in cards if not refusals[card]]
         settled = [card for card in untried if card.state in ("present", "authenticated")]
         # A card that is still being read may be the right one: wait before trying a stranger's.
         if settled and (settled[0].identity.user == self.user or settled == untried):
             self.fire("card_found" if self._pin is None else "card_found_with_pin", settled[0])
         elif not untried:
-            # "Wrong card" says the least, so any other refusal is told first.
-            told = sorted(filter(None, refusals), key=lambda r: r.failure is Failure.WRONG_CARD)
-            if not self._begin.wait or (cards and cards[0].identity.user == self.user):
-                self.fire("refused", told[0] if told else no_card)
-            elif told:
-                self.fire("wrong_card", told[0])
-            else:
-                self.fire("no_card")
+            self._give_up_or_wait({card: why for card, why in refusals.items() if why}, no_card)
+
+    def _give_up_or_wait(self, refusals: dict[Reader, Refusal], no_card: Refusal) -> None:
+        telling = {card: why for card, why in refusals.items() if why.failure != Failure.WRONG_CARD}
+        reason = next(iter((telling or refusals).values()), no_card)
+        # A card that could not be read at all is tried again once it has been.
+        if not self._begin.wait or any(card.identity.profile for card in telling):
+            self.fire("refused", reason)
+        else:
+            self.fire("wrong_card" if refusals else "no_card", reason)
 
     # The actions of the table.
 

@@ -49,8 +49,8 @@ class Examination:
 
     def prove(self, pin: str) -> x509.Certificate:
         """Spend one try on an admitted PIN. Returns only if the card holds the accepted key."""
-        self._verify(pin)
         try:
+            self._verify(pin)
             certificate = self.certificate or self._read_certificate()
             key = certificates.key_type(certificate) if certificate else None
             if certificate is None or key is None:
@@ -58,7 +58,7 @@ class Examination:
             challenge = secrets.token_bytes(self._card.challenge_size)
             signature = self._card.sign(key, challenge)
         finally:
-            self._card.log_out()
+            self._card.log_out()  # also after a refusal, which may be a garbled acceptance
         if not _is_signature(certificate, key, signature.prefix + challenge, signature.value):
             raise Refusal(Failure.BAD_SIGNATURE, "The card does not hold its certificate's key.")
         return certificate
@@ -68,7 +68,7 @@ class Examination:
             self._card.verify(pin)
         except Refusal as refusal:
             # If the card left without a word, the try may have been spent.
-            assumed = self.tries_left and self.tries_left - 1
+            assumed = self.tries_left and max(self.tries_left - 1, 1)
             self.tries_left = assumed if refusal.tries_left is None else refusal.tries_left
             raise
         self.tries_left = None

@@ -5,6 +5,8 @@ import itertools
 from datetime import UTC, datetime
 
 from cryptography import x509
+from cryptography.exceptions import InvalidSignature
+from cryptography.hazmat.primitives.serialization import Encoding
 
 from handlerd.cards.card import Card, Key
 from handlerd.config import Config
@@ -115,7 +117,24 @@ def _check_revocation(path: list[x509.Certificate], config: Config) -> None:
         if (
             crl.issuer == issuer.subject
             and crl.get_revoked_certificate_by_serial_number(issued.serial_number) is not None
-            and crl.is_signature_valid(issuer.public_key())  # type: ignore[arg-type]
+            and _is_signed_by(crl, issuer)
         ):
             name = certificates.subject(issued)
             raise Refusal(Failure.REVOKED, f"The certificate of {name} has been revoked.")
+
+
+def _is_signed_by(crl: x509.CertificateRevocationList, issuer: x509.Certificate) -> bool:
+    """Not `crl.is_signature_valid`, which takes every SHA-1 signature for a forgery."""
+    from asn1crypto import crl as asn1_crl
+    from asn1crypto.x509 import Certificate
+    from pyhanko_certvalidator.sig_validate import DefaultSignatureValidator
+
+    algorithm = asn1_crl.CertificateList.load(crl.public_bytes(Encoding.DER))["signature_algorithm"]
+    key = Certificate.load(certificates.to_der(issuer)).public_key
+    try:
+        DefaultSignatureValidator().validate_signature(
+            crl.signature, crl.tbs_certlist_bytes, key, algorithm
+        )
+    except InvalidSignature:
+        return False
+    return True

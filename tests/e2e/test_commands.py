@@ -119,6 +119,15 @@ def test_listing_names_a_damaged_entry_and_keeps_hostile_text_inert(bare_desk):
     assert bare_desk.run("unenroll", "bob", "--all").returncode == 0
 
 
+def test_names_and_paths_work_in_an_ascii_locale(bare_desk, monkeypatch):
+    bare_desk.enrolled(owner="Jörg")
+    (bare_desk.directory / "state").rename(bare_desk.directory / "état")
+    bare_desk.configure('state_dir = "../état"')
+    for name, value in {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}.items():
+        monkeypatch.setenv(name, value)
+    assert r"CN=J\xf6rg" in bare_desk.run("enrollments").stdout
+
+
 def test_enrolling_on_a_terminal_hides_the_pin_and_confirms_the_last_try(bare_desk):
     bare_desk.start_pcscd()
     card = Card()

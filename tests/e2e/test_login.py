@@ -17,6 +17,16 @@ def asked_for_pin(card, tries=3):
     return ("Prompt", "enter-pin", tries if card.kind == "piv" else -1)
 
 
+def holding_signature(signing, release):
+    def tamper(apdu, response):
+        if is_signing(apdu):
+            signing.set()
+            release.wait()
+        return response
+
+    return tamper
+
+
 def expect_refusal(desk, reason):
     assert desk.peer.authenticate(PIN) == reason
     assert desk.peer.is_authenticated() is False
@@ -94,7 +104,7 @@ def test_simultaneous_wrong_pins_cannot_spend_the_last_try(desk, card):
 
 def test_what_cannot_be_a_pin_never_reaches_the_card(desk, card):
     desk.present(card)
-    for text in ("", "123", "correct horse battery", "12345\n", "1" * 100_000):
+    for text in ("", "123", "correct horse battery", "12345\n", "1" * 1000):
         assert desk.peer.authenticate(text) == "InvalidPin"
     assert card.pins_sent == 0
 
@@ -228,14 +238,8 @@ def test_cancelled_attempt_keeps_back_a_pin_that_waits_for_the_card(desk, card):
 def test_caller_that_disappears_cancels_its_attempt(desk, card):
     signing, gone = threading.Event(), threading.Event()
 
-    def hold_signature(apdu, response):
-        if is_signing(apdu):
-            signing.set()
-            gone.wait()
-        return response
-
     desk.present(card)
-    card.tamper = hold_signature
+    card.tamper = holding_signature(signing, gone)
     caller = desk.new_peer()
     caller.start("Authenticate", "ss", "alice", PIN)
     assert signing.wait(30)
@@ -245,6 +249,24 @@ def test_caller_that_disappears_cancels_its_attempt(desk, card):
     gone.set()
     assert desk.peer.authenticate(WRONG_PIN) == "WrongPin"  # so the first one's work is over
     assert desk.peer.is_authenticated() is False
+
+
+def test_unenrolling_takes_effect_while_the_card_is_signing(desk, card):
+    signing, unenrolled = threading.Event(), threading.Event()
+    desk.present(card)
+    card.tamper = holding_signature(signing, unenrolled)
+    attempt = desk.peer.start("Authenticate", "ss", "alice", PIN)
+    assert signing.wait(30)
+    assert desk.run("unenroll", "alice").returncode == 0
+    unenrolled.set()
+    assert attempt.result(30) == "WrongCard"
+    assert desk.peer.signals == []
+
+
+def test_of_two_anonymous_cards_the_one_inserted_last_gets_the_pin(desk):
+    earlier = desk.present(desk.enrolled("enroller", "bob"))
+    desk.log_in(desk.enrolled("enroller"), slot=1)
+    assert earlier.pins_sent == 0
 
 
 def test_attempt_left_at_the_prompt_keeps_nobody_out(desk, card):

@@ -88,6 +88,25 @@ def test_probe_finds_a_swap_that_pcscd_missed(bare_desk, kind):
     desk.expect_locks(("alice", "reinserted"))
 
 
+def test_login_does_not_hide_a_swap_from_the_probe(bare_desk):
+    bare_desk.configure("[cards.enroller]\nprobe_interval = 3600\n")
+    desk = bare_desk.start_all()
+    card = desk.log_in(desk.enrolled("enroller"))
+    assert desk.peer.authenticate("") == "InvalidPin"  # by now the probe has begun
+    card.become(Card("enroller", "mallory"))
+    desk.peer.login()
+    desk.peer.expect(lost("reinserted"))
+
+
+def test_card_that_fails_once_on_insertion_is_still_watched_for_its_owner(desk):
+    card = desk.enrolled()
+    card.tamper = lambda _, response: b"\x6f\x00" if len(card.commands) == 3 else response
+    desk.present(card, user="")
+    wait_for(lambda: desk.peer.get("Readers")[READER]["user"] == "alice", "identification")
+    desk.pull()
+    expect_removal(desk)
+
+
 def test_card_that_ignores_the_probe_locks(desk):
     card = desk.log_in(desk.enrolled("enroller"))
     release = threading.Event()
@@ -99,12 +118,7 @@ def test_card_that_ignores_the_probe_locks(desk):
 
 def test_unrelated_card_in_a_second_reader_is_nobodys_business(desk, card):
     stranger = desk.present(Card(card.kind, "mallory"), slot=1, user="")
-    if card.kind == "enroller":  # it is anonymous, so it must not be in when the PIN is typed
-        desk.pull(1)
-        desk.peer.expect(lost("removed", "", SECOND_READER))
     desk.log_in(card)
-    if card.kind == "enroller":
-        desk.present(stranger, slot=1)
     desk.pull(1)
     desk.peer.expect(lost("removed", "", SECOND_READER))
     desk.present(stranger, slot=1, user="")

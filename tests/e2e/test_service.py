@@ -94,6 +94,7 @@ def test_malformed_calls_get_standard_errors(desk):
     call = desk.peer.call
     assert call("Authenticate", "s", "alice") == "InvalidArgs"
     assert call("Login", "sa{sv}", "alice", {"hurry": Variant("b", True)}) == "InvalidArgs"
+    assert call("Unlock", "as", ["x"] * 1000) == "LimitsExceeded"
     assert call("Unlock") == "UnknownMethod"
     assert call("Cancel", path="/") == "UnknownObject"
     assert call("Get", "ss", NAME, "Pin", interface=PROPERTIES) == "UnknownProperty"

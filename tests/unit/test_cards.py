@@ -120,6 +120,18 @@ def test_pin_is_cleared_when_signing_fails(kind):
     assert not card.applet.pin.verified
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_pin_is_cleared_and_the_last_try_remembered_when_the_answers_are_garbled(kind):
+    card = Card(kind, has_logout=False) if kind == "piv" else Card(kind)
+    examination = Examination(open_card(card, CONFIG), certificates.parse)
+    examination.tries_left = 1
+    card.tamper = lambda *_: b"\x90"
+    with refused(Failure.CARD_ERROR):
+        examination.prove(PIN)
+    assert not card.applet.pin.verified
+    assert examination.tries_left == 1
+
+
 def test_letters_are_a_pin_for_a_yubikey_and_its_imitators_only():
     for atr in (Card().atr, PLAIN_ATR):
         card = Card(pin="pässwd")
@@ -144,6 +156,12 @@ def test_compressed_certificate_is_read():
     assert log_in(card) == card.certificate
 
 
+@pytest.mark.parametrize("answer", [b"\x6a\x82", b"\x53\x00\x90\x00"])
+def test_token_with_an_empty_slot_is_just_a_wrong_card(answer):
+    with refused(Failure.WRONG_CARD, "holds no certificate"):
+        log_in(answering(Card(), 0xCB, answer))
+
+
 def holding(data):
     fields = tlv.encode(piv.Tag.CERTIFICATE, data) + tlv.encode(piv.Tag.CERTIFICATE_INFO, b"\1")
     return tlv.encode(piv.Tag.DATA, fields) + b"\x90\x00"
@@ -152,8 +170,6 @@ def holding(data):
 @pytest.mark.parametrize(
     ("answer", "problem"),
     [
-        (b"\x6a\x82", "holds no certificate"),
-        (b"\x53\x00\x90\x00", "holds no certificate"),
         (b"\x90", "no status word"),
         (b"\x53\x84\xff\xff\xff\xff\x90\x00", "cut short"),
         (holding(b"not gzip"), "damaged"),

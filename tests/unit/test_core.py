@@ -39,11 +39,17 @@ def test_own_card_is_tried_first_and_the_most_telling_refusal_is_given():
 def test_pin_that_reached_one_card_goes_to_no_other(failure):
     core = core_with(ANONYMOUS, ANONYMOUS)
     core.handle(events.Begin(1, "alice", "pin"))
-    assert refuse(core, 1, failure, pin_sent=True).refusal.failure is failure
+    assert refuse(core, 2, failure, pin_sent=True).refusal.failure is failure
+
+
+def test_anonymous_card_gets_no_pin_beside_an_own_card():
+    core = core_with(ALICE, ANONYMOUS)
+    core.handle(events.Begin(1, "alice", "pin"))
+    assert refuse(core, 1, Failure.CARD_BUSY).refusal.failure is Failure.CARD_BUSY
 
 
 def test_pin_typed_for_one_card_is_asked_again_for_the_next():
-    core = core_with(ALICE, ANONYMOUS)
+    core = core_with(ALICE, BOB)
     core.handle(events.Begin(1, "alice"))
     core.handle(events.Examined(1, 1, events.Ready(1)))
     core.handle(events.PinEntered(1, "pin"))
@@ -58,11 +64,19 @@ def test_anonymous_card_is_not_tried_while_another_is_still_being_read():
     assert core.handle(events.Identified(2, ALICE))[-1].insertion == 2
 
 
-def test_waiting_ends_when_the_own_card_is_unusable_but_not_for_a_strangers():
-    for identity, expected in ((ALICE, effects.Finish), (BOB, effects.Prompt)):
-        core = core_with(identity)
-        core.handle(events.Begin(1, "alice", wait=True))
-        assert isinstance(refuse(core, 1, Failure.CARD_BUSY), expected)
+@pytest.mark.parametrize(
+    ("identity", "failure", "expected"),
+    [
+        (ALICE, Failure.EXPIRED, effects.Finish),
+        (ANONYMOUS, Failure.CARD_BUSY, effects.Finish),
+        (BOB, Failure.WRONG_CARD, effects.Prompt),
+        (Identity(), Failure.CARD_BUSY, effects.Prompt),
+    ],
+)
+def test_waiting_goes_on_only_while_something_can_come_of_it(identity, failure, expected):
+    core = core_with(identity)
+    core.handle(events.Begin(1, "alice", wait=True))
+    assert isinstance(refuse(core, 1, failure), expected)
 
 
 def test_proof_of_a_card_unenrolled_meanwhile_is_refused():

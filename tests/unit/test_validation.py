@@ -97,20 +97,37 @@ def test_rsa_1024_is_for_enroller_cards_only(validate):
         validate(leaf, pinned=True)
 
 
-def test_sha1_certificate_is_for_enroller_cards_only(validate, tmp_path):
-    def signed_with_sha1(key):
+@pytest.fixture
+def openssl(tmp_path):
+    """Runs OpenSSL, which still signs with SHA-1, on the CA's key and that of a card."""
+
+    def run(command, key=REPORT_KEY):
         for name, private in (("ca.key", CA.key), ("card.key", key)):
             form = serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
             (tmp_path / name).write_bytes(private.private_bytes(Encoding.PEM, *form))
         (tmp_path / "ca.pem").write_bytes(CA.pem)
-        command = "openssl req -config /dev/null -new -sha1 -key card.key -subj /CN=alice"
-        command += " -CA ca.pem -CAkey ca.key"
-        pem = subprocess.run(command.split(), cwd=tmp_path, capture_output=True, check=True).stdout
-        return x509.load_pem_x509_certificate(pem)
+        argv = ["openssl", *command.split()]
+        return subprocess.run(argv, cwd=tmp_path, capture_output=True, check=True).stdout
 
-    assert validate(signed_with_sha1(REPORT_KEY), card=Enroller)
+    return run
+
+
+def test_sha1_certificate_is_for_enroller_cards_only(validate, openssl):
+    command = "req -config /dev/null -new -sha1 -key card.key -subj /CN=a -CA ca.pem -CAkey ca.key"
+    assert validate(x509.load_pem_x509_certificate(openssl(command)), card=Enroller)
     with refused(Failure.UNTRUSTED, "sha1"):
-        validate(signed_with_sha1(KEY))
+        validate(x509.load_pem_x509_certificate(openssl(command, KEY)))
+
+
+def test_list_signed_with_sha1_revokes(validate, openssl, tmp_path):
+    leaf = CA.issue("alice", KEY)
+    (tmp_path / "leaf.pem").write_bytes(leaf.public_bytes(Encoding.PEM))
+    (tmp_path / "index").touch()
+    (tmp_path / "ca.cnf").write_text("[test]\ndatabase = index\n")
+    command = "ca -config ca.cnf -name test -cert ca.pem -keyfile ca.key -md sha1"
+    openssl(f"{command} -revoke leaf.pem")
+    with refused(Failure.REVOKED):
+        validate(leaf, crl=openssl(f"{command} -gencrl -crldays 1"))
 
 
 @pytest.mark.parametrize("encoding", [Encoding.PEM, Encoding.DER])
