@@ -21,6 +21,12 @@ class Config:
     runtime_dir: Path = Path("/run/handlerd")
     ca_files: tuple[Path, ...] = ()
     crl_files: tuple[Path, ...] = ()
+    lock_action: str = "lock"
+    lock_command: tuple[str, ...] = ()
+    lock_cards: str = "enrolled"
+    confirm_timeout: float = 5
+    escalation: str = "none"
+    escalation_command: tuple[str, ...] = ()
     piv_probe_interval: float = 0
     enroller: bool = False
     enroller_aid: bytes = bytes.fromhex("B00000000101")
@@ -57,10 +63,19 @@ def _aid(value: object, _: Path) -> bytes:
     raise ValueError('expected 5 to 16 bytes in hexadecimal, such as "B00000000101"')
 
 
-def _secure_channel(value: object, _: Path) -> str:
-    if value != "none":
-        raise ValueError('this version has no secure channel and accepts only "none"')
-    return "none"
+def _choice(*allowed: str) -> Callable[[object, Path], object]:
+    def check(value: object, _: Path) -> object:
+        if value not in allowed:
+            raise ValueError("expected " + " or ".join(f'"{word}"' for word in allowed))
+        return value
+
+    return check
+
+
+def _command(value: object, _: Path) -> tuple[str, ...]:
+    if not isinstance(value, list) or not all(isinstance(w, str) and "\0" not in w for w in value):
+        raise ValueError('expected a program and its arguments, such as ["logger", "card gone"]')
+    return tuple(os.fsdecode(word.encode()) for word in value)
 
 
 # Key in the file -> (field of Config, its check).
@@ -69,9 +84,15 @@ KEYS: dict[str, tuple[str, Callable[[object, Path], object]]] = {
     "runtime_dir": ("runtime_dir", _path),
     "trust.ca_files": ("ca_files", _paths),
     "trust.crl_files": ("crl_files", _paths),
+    "lock.action": ("lock_action", _choice("lock", "logout", "command", "none")),
+    "lock.command": ("lock_command", _command),
+    "lock.cards": ("lock_cards", _choice("enrolled", "any")),
+    "lock.confirm_timeout": ("confirm_timeout", _interval),
+    "lock.escalation": ("escalation", _choice("none", "logout", "command")),
+    "lock.escalation_command": ("escalation_command", _command),
     "cards.piv.probe_interval": ("piv_probe_interval", _interval),
     "cards.enroller.aid": ("enroller_aid", _aid),
-    "cards.enroller.secure_channel": ("enroller_secure_channel", _secure_channel),
+    "cards.enroller.secure_channel": ("enroller_secure_channel", _choice("none")),
     "cards.enroller.probe_interval": ("enroller_probe_interval", _interval),
 }
 
@@ -84,18 +105,25 @@ def load() -> Config:
     try:
         paths = [main] if named or main.exists() else []
         if extra.exists():
+            files.check_protected(extra)
             paths += sorted(p for p in extra.iterdir() if p.suffix == ".toml" and p.name[0] != ".")
     except OSError as error:
         raise bad_setup(f"{error.filename}: {error.strerror}") from None
     fields: dict[str, Any] = {}
+    origin: dict[str, Path] = {}
     for path in paths:
-        fields.update(_settings(path, _parse(path)))
+        for field, value in _settings(path, _parse(path)):
+            fields[field], origin[field] = value, path
+    for choice, command in (("action", "command"), ("escalation", "escalation_command")):
+        field = KEYS[f"lock.{choice}"][0]
+        if fields.get(field) == "command" and not fields.get(KEYS[f"lock.{command}"][0]):
+            raise bad_setup(f'{origin[field]}: lock.{choice}: "command" needs lock.{command}')
     return Config(**fields)
 
 
 def _parse(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(files.decode(files.read_bytes(path, _MAX_SIZE)))
+        return tomllib.loads(files.decode(files.read_protected(path, _MAX_SIZE)))
     except UnicodeDecodeError as error:
         line = error.object[: error.start].count(b"\n") + 1
         raise bad_setup(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from None

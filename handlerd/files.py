@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import shlex
 import stat
 import tempfile
 from pathlib import Path
@@ -28,6 +29,35 @@ def read_bytes(path: Path, limit: int) -> bytes:
     if len(data) > limit:
         raise bad_setup(f"{path}: larger than the limit of {limit // 1024} KiB")
     return data
+
+
+def read_protected(path: Path, limit: int) -> bytes:
+    """For a file that decides who gets in."""
+    check_protected(path)
+    return read_bytes(path, limit)
+
+
+def check_protected(path: Path) -> None:
+    """Raise if anyone but root and ourselves could change it, or put another in its place."""
+    # In a user namespace, root's files show another owner: that of the root directory.
+    owners = {0, os.geteuid(), os.stat("/").st_uid}
+    path = path.absolute()
+    real = Path(os.path.realpath(path))
+    for part in dict.fromkeys((real, *real.parents, path, *path.parents)):
+        try:
+            status = part.lstat()
+        except OSError:
+            continue  # reading it will say so
+        # In a sticky directory such as /tmp, others cannot replace what is ours.
+        harmless = stat.S_ISLNK(status.st_mode) or (status.st_mode & stat.S_ISVTX and part != real)
+        if status.st_uid not in owners:
+            problem, fix = "belongs to another account", "chown root"
+        elif status.st_mode & 0o022 and not harmless:
+            problem, fix = "can be written by others", "chmod go-w"
+        else:
+            continue
+        where = "it" if part == path else part
+        raise bad_setup(f"{path}: {where} {problem}; run `{fix} {shlex.quote(str(part))}`")
 
 
 def decode(data: bytes, errors: str = "strict") -> str:

@@ -6,6 +6,7 @@ import os
 import queue
 import sys
 import threading
+from contextlib import suppress
 from typing import Any
 
 import structlog
@@ -69,7 +70,13 @@ def _escape(_logger: Any, _level: str, event: EventDict) -> EventDict:
     }
 
 
-def configure(verbose: bool = False) -> None:
+def _with_priority(_logger: Any, level: str, line: Any) -> str:
+    """The journal takes this prefix off, and marks and filters the line by it."""
+    priority = {"critical": 2, "error": 3, "exception": 3, "warning": 4}.get(level, 6)
+    return f"<{priority}>{line}"
+
+
+def configure() -> None:
     # Tracebacks are formatted as plain text first: the richer ones print local variables.
     processors: list[Processor] = [
         structlog.processors.add_log_level,
@@ -83,10 +90,14 @@ def configure(verbose: bool = False) -> None:
         ]
     else:
         processors += [structlog.processors.TimeStamper("iso"), structlog.processors.JSONRenderer()]
+        with suppress(OSError):
+            stream = os.fstat(2)
+            if os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}":
+                processors.append(_with_priority)
     sink = _Sink()
     structlog.configure(
         processors=processors,
-        wrapper_class=structlog.make_filtering_bound_logger("debug" if verbose else "info"),
+        wrapper_class=structlog.make_filtering_bound_logger("info"),
         logger_factory=lambda: sink,
         cache_logger_on_first_use=True,
     )

@@ -6,5 +6,9 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
+def pin_prompt(tries: int | None) -> str:
+    return "PIN:" if tries is None else f"PIN ({count_tries(tries)}):"
+
+
 def count_tries(tries: int) -> str:
     return "1 try left" if tries == 1 else f"{tries} tries left"

@@ -43,7 +43,9 @@ class Client:
             (owner,) = await connection.call(bus_method("GetNameOwner", "s", NAME))
         except BusError as error:
             if error.name == f"{BUS}.Error.NameHasNoOwner":
-                raise BusError("The daemon is not running; start it with `handlerd run`.") from None
+                raise BusError(
+                    "The daemon is not running; start handlerd.service or `handlerd run`."
+                ) from None
             raise
         return cls(connection, owner)
 
@@ -107,3 +109,12 @@ class Client:
             if failure in set(Failure):
                 raise Refusal(Failure(failure), str(error)) from None
             raise
+
+
+async def fetch_properties() -> dict[str, Any]:
+    """Those of the daemon that runs now, over a connection made for the purpose."""
+    connection = await Connection.open()
+    try:
+        return await (await Client.find(connection)).properties()
+    finally:
+        connection.close()

@@ -68,8 +68,10 @@ class _Unmarshaller(Unmarshaller):
 
 
 class _Bus(MessageBus):
-    def __init__(self, receive: Callable[[Message], None], closed: Callable[[], None]) -> None:
-        super().__init__(bus_type=BusType.SYSTEM)
+    def __init__(
+        self, receive: Callable[[Message], None], closed: Callable[[], None], descriptors: bool
+    ) -> None:
+        super().__init__(bus_type=BusType.SYSTEM, negotiate_unix_fd=descriptors)
         self._writer.sock = _PatientSocket(self._sock)
         self._receive = receive
         self._closed = closed
@@ -131,17 +133,19 @@ class _Bus(MessageBus):
 class Connection:
     """Messages are handled strictly in the order in which they arrive."""
 
-    def __init__(self) -> None:
+    def __init__(self, descriptors: bool) -> None:
         self.on_call: Callable[[Message], None] = self.answer_peer
         self.on_signal: list[Callable[[Message], None]] = []
+        self.on_close: list[Callable[[], None]] = []
         self.closed = asyncio.Event()
         self._pending: dict[int, tuple[str, Callable[[list[Any] | BusError], None]]] = {}
-        self._bus = _Bus(self._receive, self._on_closed)
+        self._bus = _Bus(self._receive, self._on_closed, descriptors)
 
     @classmethod
-    async def open(cls) -> Self:
+    async def open(cls, descriptors: bool = False) -> Self:
+        """With `descriptors`, a reply that is one file descriptor is the caller's to close."""
         try:
-            connection = cls()
+            connection = cls(descriptors)
             try:
                 await asyncio.wait_for(connection._bus.connect(), TIMEOUT)
             except BaseException:
@@ -156,13 +160,13 @@ class Connection:
         return connection
 
     @classmethod
-    async def reopen(cls) -> Self:
+    async def reopen(cls, descriptors: bool = False) -> Self:
         """Keep trying until the bus is back."""
         delay = 0.05
         while True:
             await asyncio.sleep(delay)
             with suppress(BusError):
-                return await cls.open()
+                return await cls.open(descriptors)
             delay = min(delay * 2, 2)
 
     def close(self) -> None:
@@ -224,6 +228,8 @@ class Connection:
                 self._on_reply(message)
         except Exception:  # noqa: BLE001 - one message must not end the connection
             log.exception("cannot handle a D-Bus message", member=message.member)
+        for descriptor in message.unix_fds:
+            os.close(descriptor)
 
     def _on_reply(self, reply: Message) -> None:
         if reply.reply_serial not in self._pending:
@@ -234,11 +240,15 @@ class Connection:
         if reply.sender not in (asked, BUS) and (asked == BUS or asked.startswith(":")):
             return
         del self._pending[reply.reply_serial]
+        if reply.signature == "h":
+            reply.body = [reply.unix_fds.pop(reply.body[0])]
         text = reply.body[0] if reply.signature.startswith("s") else reply.error_name
         then(BusError(text, reply.error_name) if failed else reply.body)
 
     def _on_closed(self) -> None:
         self.closed.set()
+        for handler in self.on_close:
+            handler()
         while self._pending:
             _, (_, then) = self._pending.popitem()
             then(BusError("The system bus has gone."))

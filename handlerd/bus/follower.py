@@ -1,5 +1,6 @@
 """Following the daemon's state, across its restarts, believing nobody else."""
 
+import asyncio
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -45,38 +46,62 @@ _TRANSITIONS = ("Authenticated", "Unauthenticated", "CardPresented")
 
 async def follow(connection: Connection, tell: Callable[[News], None]) -> None:
     """Subscribe. From then on `tell` is called in the order in which things happened."""
-    owner: str | None = None
+    daemon = ""
 
-    def set_owner(name: str) -> None:
-        nonlocal owner
-        previous, owner = owner, name
-        if name == previous:
-            return
-        if previous or not name:
+    def on_owner(owner: str) -> None:
+        nonlocal daemon
+        previous, daemon = daemon, owner
+        if previous or not owner:
             tell(Absent())
+        if owner:
+            attach(owner)
 
+    def attach(owner: str) -> None:
         def on_properties(result: list[Any] | BusError) -> None:
-            if owner == name and not isinstance(result, BusError):
-                tell(Attached(name, plain(result[0])))
+            if owner != daemon or connection.closed.is_set():
+                return
+            if isinstance(result, BusError):
+                asyncio.get_running_loop().call_later(1, attach, owner)
+            else:
+                tell(Attached(owner, plain(result[0])))
 
-        if name:
-            connection.request(get_all(name), on_properties)
+        connection.request(get_all(owner), on_properties)
 
     def on_signal(signal: Message) -> None:
-        if change := new_owner(signal):
-            if change[0] == NAME:
-                set_owner(change[1])
-        elif (signal.sender, signal.path) != (owner, PATH):
-            return
-        elif signal.interface == NAME and signal.member in _TRANSITIONS:
+        if signal.interface == NAME and signal.member in _TRANSITIONS:
             tell(Transition(signal.member, *signal.body))
         elif (signal.interface, signal.member) == (PROPERTIES, "PropertiesChanged"):
             tell(Changed(plain(signal.body[1])))
 
-    connection.on_signal.append(on_signal)
-    for rule in (owner_rule(NAME), f"type='signal',sender='{NAME}',path='{PATH}'"):
+    await watch_owner(connection, NAME, f"path='{PATH}'", on_owner, on_signal)
+
+
+async def watch_owner(
+    connection: Connection,
+    name: str,
+    match: str,
+    on_owner: Callable[[str], None],
+    on_signal: Callable[[Message], None],
+) -> None:
+    """Report who owns the name ("" for nobody) now and at each change, and that owner's signals."""
+    owner: str | None = None
+
+    def set_owner(current: str) -> None:
+        nonlocal owner
+        if current != owner:
+            owner = current
+            on_owner(current)
+
+    def sift(signal: Message) -> None:
+        if (change := new_owner(signal)) and change[0] == name:
+            set_owner(change[1])
+        elif signal.sender == owner:
+            on_signal(signal)
+
+    connection.on_signal.append(sift)
+    for rule in (owner_rule(name), f"type='signal',sender='{name}',{match}"):
         await connection.call(bus_method("AddMatch", "s", rule))
     connection.request(
-        bus_method("GetNameOwner", "s", NAME),
+        bus_method("GetNameOwner", "s", name),
         lambda result: set_owner("" if isinstance(result, BusError) else result[0]),
     )

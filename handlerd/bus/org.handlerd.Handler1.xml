@@ -38,7 +38,7 @@
     NotExpected       The caller has no attempt that waits for this call, or has one already.
     LimitExceeded     The caller's user id has 8 attempts open already.
     Unavailable       pcscd does not answer, or refuses the service.
-    BadSetup          A CA file, a CRL or the card's enrolment cannot be read.
+    BadSetup          A setting, a trust file or an enrolment is bad, or others can write to it.
     Internal          A fault in the service. Any method can end this way.
   -->
   <interface name="org.handlerd.Handler1">
@@ -110,6 +110,12 @@
     -->
     <method name="RefreshEnrollments"/>
 
+    <!--
+      Read the configuration again. If it is bad, the old one stays. For root and the service's
+      own account. Errors: PermissionDenied, BadSetup.
+    -->
+    <method name="Reload"/>
+
     <!-- The card in this reader has become authenticated. -->
     <signal name="Authenticated">
       <arg name="user" type="s"/>
@@ -121,7 +127,9 @@
       empty for a card that is not identified. The account may still have another card in.
 
       removed         The card was taken out, or has gone mute.
-      reinserted      It was taken out and one was put in, or that cannot be ruled out.
+      reinserted      It was taken out and one was put in, or it failed the probe or broke off.
+      unwatched       The service was not running for a while, and a swap cannot be ruled out.
+      sleep           The machine is about to sleep, or has slept.
       reader-lost     The reader has gone or failed. This is how a USB token leaves.
       pcscd-lost      pcscd has gone or stopped answering.
       bus-lost        The service lost the bus (seen in Losses only).
@@ -173,7 +181,7 @@
     <!--
       For each account, the last Unauthenticated that left it with no authenticated card: when
       (microseconds of CLOCK_BOOTTIME), the reader and the reason. It outlasts a restart of the
-      service, so a client that was away can catch up.
+      service, so a client that was away can catch up. The key "" is for unidentified cards.
     -->
     <property name="Losses" type="a{s(tss)}" access="read"/>
   </interface>

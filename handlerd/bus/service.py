@@ -43,6 +43,7 @@ class Backend(Protocol):
     def is_authenticated(self, user: str) -> bool: ...
     def properties(self) -> dict[str, Any]: ...
     async def refresh_enrollments(self) -> None: ...
+    async def reload(self) -> None: ...
     async def log_in(
         self, begin: events.Begin, uid: int, prompt: Callable[[Prompt], None]
     ) -> None: ...
@@ -77,6 +78,7 @@ class Service:
             "Cancel": self._cancel,
             "Deauthenticate": self._deauthenticate,
             "RefreshEnrollments": self._refresh_enrollments,
+            "Reload": self._reload,
             "Introspect": self._introspect,
             "Get": self._get,
             "GetAll": self._get_all,
@@ -158,6 +160,10 @@ class Service:
     async def _uid(self, call: Message) -> int:
         (uid,) = await self._connection.call(bus_method("GetConnectionUnixUser", "s", call.sender))
         return int(uid)
+
+    async def _check_administrator(self, call: Message) -> None:
+        if await self._uid(call) not in (0, os.geteuid()):
+            raise Refusal(Failure.PERMISSION_DENIED, "Only root may tell the daemon to do this.")
 
     # Attempts.
 
@@ -241,9 +247,12 @@ class Service:
         self._backend.post(events.Deauthenticate(account.pw_name))
 
     async def _refresh_enrollments(self, call: Message) -> None:
-        if await self._uid(call) not in (0, os.geteuid()):
-            raise Refusal(Failure.PERMISSION_DENIED, "Only root may refresh the enrolments.")
+        await self._check_administrator(call)
         await self._backend.refresh_enrollments()
+
+    async def _reload(self, call: Message) -> None:
+        await self._check_administrator(call)
+        await self._backend.reload()
 
     # The standard interfaces.
 

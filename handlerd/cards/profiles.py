@@ -7,6 +7,8 @@ from handlerd.cards.enroller import Enroller
 from handlerd.config import Config
 from handlerd.errors import Failure, Refusal
 
+KEYS = {piv.Piv.profile: piv.Piv.keys, Enroller.profile: Enroller.keys}
+
 
 def open_card(link: Link, config: Config) -> Card:
     """Select the first configured applet that the card has."""

@@ -19,6 +19,7 @@ COMMANDS = {
     "login": "authenticate with a card and its PIN",
     "status": "show the readers, and who is authenticated",
     "monitor": "show transitions as they happen",
+    "doctor": "check the whole setup, and say how to mend it",
     "demo": "try it all with a virtual card, without hardware or root",
 }
 _EXIT_CODES = {Failure.BAD_SETUP: 2, Failure.UNKNOWN_USER: 2, Failure.UNAVAILABLE: 3}

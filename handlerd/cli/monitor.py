@@ -22,9 +22,8 @@ def execute(arguments: argparse.Namespace) -> None:
 async def _monitor(as_json: bool) -> None:
     connection = await Connection.open()
     queue: asyncio.Queue[News | None] = asyncio.Queue()
+    connection.on_close.append(lambda: queue.put_nowait(None))
     await follow(connection, queue.put_nowait)
-    closing = asyncio.create_task(connection.closed.wait())
-    closing.add_done_callback(lambda _: queue.put_nowait(None))
     while news := await queue.get():
         if fields := _fields(news):
             now = datetime.now().astimezone()

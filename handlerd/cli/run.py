@@ -1,13 +1,13 @@
 """Run the daemon: watch every reader, authenticate cards, and publish the transitions on the
-system bus. It stays in the foreground and logs to standard error."""
+system bus. It stays in the foreground, logs to standard error, and reloads on SIGHUP."""
 
 import argparse
 
-from handlerd import config, files, logs
+from handlerd import files, logs
 from handlerd.cli import terminal
 from handlerd.daemon.daemon import Daemon
 from handlerd.errors import bad_setup
-from handlerd.trust import validation
+from handlerd.trust.setup import load_checked
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,8 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    settings = config.load()
-    validation.check_files(settings)
+    settings = load_checked()
     try:
         files.make_directory(settings.runtime_dir, 0o750)
     except OSError as error:

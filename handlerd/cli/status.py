@@ -3,10 +3,8 @@
 import argparse
 import asyncio
 import json
-from typing import Any
 
-from handlerd.bus.client import Client
-from handlerd.bus.connection import Connection
+from handlerd.bus.client import fetch_properties
 from handlerd.cli import terminal
 from handlerd.text import printable
 
@@ -16,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    properties = asyncio.run(_fetch())
+    properties = asyncio.run(fetch_properties())
     readers = [{"name": name, **reader} for name, reader in sorted(properties["Readers"].items())]
     users = sorted({reader["user"] for reader in readers if reader["state"] == "authenticated"})
     if arguments.json:
@@ -31,7 +29,3 @@ def execute(arguments: argparse.Namespace) -> None:
     else:
         print("pcscd does not answer the daemon; check that it is running.")
     print(f"Authenticated: {printable(', '.join(users)) or 'nobody'}")
-
-
-async def _fetch() -> dict[str, Any]:
-    return await (await Client.find(await Connection.open())).properties()

@@ -12,7 +12,7 @@ from typing import Any
 
 from handlerd import files
 from handlerd.errors import Failure, Refusal, bad_setup
-from handlerd.text import count_tries, printable
+from handlerd.text import pin_prompt, printable
 
 _MAX_LINE = 1024
 
@@ -72,8 +72,7 @@ async def _ask(prompt: str, hidden: bool) -> str | None:
 
 
 async def ask_pin(tries_left: int | None) -> str | None:
-    low = tries_left is not None and tries_left < 3
-    return await _ask(f"PIN ({count_tries(tries_left or 0)}):" if low else "PIN:", hidden=True)
+    return await _ask(pin_prompt(tries_left), hidden=True)
 
 
 async def confirm_last_try() -> bool:

@@ -30,8 +30,7 @@ class CardWork:
     ) -> None:
         self.identity = start.known
         self._start = start
-        self._config = config
-        self._store = Store(config.state_dir)
+        self.config = config
         self._post = post
         self._broke_off = broke_off
         # An Enroller card tells its tries only when it refuses a PIN, and cannot be recognised
@@ -40,6 +39,10 @@ class CardWork:
         self._tries_by_user = tries_by_user
         self._learning = threading.RLock()  # from reading the store to telling the machine
         self._held: tuple[Connection, Card] | None = None
+
+    @property
+    def _store(self) -> Store:
+        return Store(self.config.state_dir)
 
     def identify(self) -> None:
         with self._card() as card:
@@ -87,7 +90,7 @@ class CardWork:
             with connection.transaction():
                 has_turn()
                 if not self._held or connection.was_reset:
-                    self._held = connection, open_card(connection, self._config)
+                    self._held = connection, open_card(connection, self.config)
                     if (der := self._held[1].certificate()) is not None:
                         self._learn(fingerprint=certificates.fingerprint(der))
                 card = self._held[1]
@@ -109,7 +112,7 @@ class CardWork:
     def _card(self) -> Iterator[Card]:
         with self._connect() as connection, connection.transaction():
             try:
-                card = open_card(connection, self._config)
+                card = open_card(connection, self.config)
             except Refusal as refusal:
                 if refusal.failure is Failure.WRONG_CARD:
                     self._learn(profile="")
@@ -122,7 +125,7 @@ class CardWork:
             fingerprint = certificates.fingerprint(der)
             self._claim(fingerprint, user)
             enrollment = self._store.get(user, fingerprint)
-            validation.validate(enrollment.certificate, card, self._config, enrollment.pinned)
+            validation.validate(enrollment.certificate, card.keys, self.config, enrollment.pinned)
             return enrollment.certificate
 
         examination = Examination(card, accept, self._tries or self._tries_by_user.get(user))

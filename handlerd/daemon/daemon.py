@@ -4,12 +4,14 @@ import asyncio
 import signal
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
+from handlerd import systemd
 from handlerd.bus.connection import BusError, Connection
 from handlerd.bus.service import Service
+from handlerd.bus.sleep import guard_sleep
 from handlerd.config import Config
 from handlerd.daemon.insertion import Insertion
 from handlerd.daemon.memory import Memory
@@ -19,6 +21,7 @@ from handlerd.machine import effects, events
 from handlerd.machine.core import Core
 from handlerd.machine.events import Reason
 from handlerd.pcsc.watcher import Watcher
+from handlerd.trust.setup import load_checked
 from handlerd.trust.store import Store
 
 _RECOVERY_SECONDS = 1.0
@@ -40,6 +43,7 @@ class Daemon:
         self.ready = asyncio.Event()  # pcscd has answered, or is known not to
         self._config = config
         self._broken = False
+        self._hangup = asyncio.Event()
         self._memory = Memory(config.runtime_dir)
         self._core = Core(self._memory.watched)
         self._queue: deque[events.Event] = deque()
@@ -52,7 +56,16 @@ class Daemon:
         connection = await Connection.open()
         await self._serve_on(connection)
         self._watcher = Watcher(self._on_readers)
-        asyncio.get_running_loop().add_signal_handler(signal.SIGCONT, self.post, events.Stalled())
+        loop = asyncio.get_running_loop()
+        loop.add_signal_handler(signal.SIGCONT, self.post, events.Stalled())
+        loop.add_signal_handler(signal.SIGHUP, self._hangup.set)
+        why = "End the smart card authentication first"
+        helpers = [
+            asyncio.create_task(guard_sleep(why, self._prepare_for_sleep, self._watcher.resume)),
+            asyncio.create_task(self._reload_on_hangup()),
+        ]
+        systemd.notify_ready()
+        log.info("serving")
         try:
             while True:
                 await connection.closed.wait()
@@ -64,7 +77,10 @@ class Daemon:
                 self._service.close()
                 connection = await self._reconnect()
                 self._watcher.resume()
+                log.info("serving")
         finally:
+            for helper in helpers:
+                helper.cancel()
             # The record is closed first, so that the next start knows what was being watched.
             self._watcher.pause()
             self._memory.close()
@@ -73,7 +89,6 @@ class Daemon:
     async def _serve_on(self, connection: Connection) -> None:
         self._service = Service(connection, self)
         await self._service.claim_name()
-        log.info("serving")
 
     async def _reconnect(self) -> Connection:
         while True:
@@ -85,7 +100,31 @@ class Daemon:
             else:
                 return connection
 
+    async def _prepare_for_sleep(self) -> None:
+        self._watcher.pause()
+        self.post(events.Blinded(Reason.SLEEP))
+
+    async def _reload_on_hangup(self) -> None:
+        while await self._hangup.wait():
+            self._hangup.clear()
+            with suppress(Refusal):
+                await self.reload()
+
     # What the service asks for.
+
+    async def reload(self) -> None:
+        try:
+            config = await asyncio.to_thread(load_checked)
+        except Refusal as refusal:
+            log.error("keeping the old configuration", problem=str(refusal))
+            raise
+        if config.runtime_dir != self._config.runtime_dir:
+            log.warning("a new runtime_dir needs a restart")
+        self._config = config
+        for insertion in self._insertions.values():
+            insertion.configure(config)
+        await self.refresh_enrollments()
+        log.info("reloaded")
 
     def is_authenticated(self, user: str) -> bool:
         return self._core.is_authenticated(user)
@@ -159,7 +198,7 @@ class Daemon:
     def _perform(self, effect: effects.Effect) -> None:
         match effect:
             case effects.Unauthenticated(user, reader, reason):
-                if user and not self.is_authenticated(user):
+                if not self.is_authenticated(user):
                     self._memory.note_loss(effect)
                 self._service.emit("Unauthenticated", user, reader, reason)
                 audit.info("unauthenticated", user=user, reader=reader, reason=reason)

@@ -34,7 +34,6 @@ class Insertion:
     ) -> None:
         self._number = start.insertion
         self._reader = start.reader
-        self._config = config
         self._post = post
         self._loop = asyncio.get_running_loop()
         self._work = CardWork(
@@ -46,6 +45,7 @@ class Insertion:
         )
         self._worker = Worker("card")
         self._tasks: set[asyncio.Task[None]] = set()
+        self._authenticated = False
         self._probing: asyncio.Task[None] | None = None
         self._spawn(self._identify())
 
@@ -57,12 +57,18 @@ class Insertion:
         """Not on the card's thread, which may be waiting for another program."""
         await asyncio.wait([self._spawn(asyncio.to_thread(self._work.refresh_owner))])
 
+    def configure(self, config: Config) -> None:
+        before, self._work.config = self._interval(), config
+        if self._interval() != before:
+            self.set_probe(self._authenticated)
+
     def set_probe(self, on: bool) -> None:
+        self._authenticated = on
         if self._probing:
             self._probing.cancel()
             self._probing = None
             self._worker.submit(self._work.let_go)
-        if on and (interval := probe_interval(self._work.identity.profile, self._config)):
+        if on and (interval := self._interval()):
             self._probing = self._spawn(self._probe(interval))
 
     def close(self) -> None:
@@ -70,6 +76,9 @@ class Insertion:
             task.cancel()
         self._worker.submit(self._work.let_go)
         self._worker.close()
+
+    def _interval(self) -> float:
+        return probe_interval(self._work.identity.profile, self._work.config)
 
     async def _identify(self) -> None:
         # Whatever happens, the machine hears within the deadline that the card is there.

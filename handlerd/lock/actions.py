@@ -1,71 +1,109 @@
-"""The two ways to lock: through logind, or by running a program."""
+"""What the agent can do about a card that has left: lock, log out, or run a program."""
 
 import asyncio
 import os
 import shlex
 import shutil
 import subprocess
-import threading
-from typing import Protocol
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass
 
 from handlerd.bus import logind
 from handlerd.bus.connection import Connection
 from handlerd.errors import bad_setup
 from handlerd.lock.ledger import Lock
-from handlerd.logs import log
+from handlerd.worker import Worker
 
-_GRAPHICAL = ("x11", "wayland", "mir")
-
-
-class Action(Protocol):
-    name: str
-
-    async def __call__(self, lock: Lock, connection: Connection) -> dict[str, object]:
-        """Returns details for the audit log; raises a Refusal if it should be tried again."""
+_COMMAND_PATIENCE = 2.0
 
 
-class Logind:
-    name = "logind"
-
-    async def __call__(self, lock: Lock, connection: Connection) -> dict[str, object]:
-        local = await logind.local_sessions(connection, lock.user)
-        # A desktop started from a console (startx) is a "tty" session to logind.
-        sessions = [s for s in local if s.kind in _GRAPHICAL] or [
-            s for s in local if s.kind == "tty" and s.seat
-        ]
-        # All at once, so that one that fails does not keep the others open.
-        await asyncio.gather(*(logind.lock(connection, session) for session in sessions))
-        return {"sessions": [session.id for session in sessions]}
+@dataclass(frozen=True)
+class Target:
+    lock: Lock
+    connection: Connection
+    affects: Callable[[str], bool]  # by account name
+    sessions: list[logind.Session] | None = None  # None for all of those accounts'
 
 
-class Command:
-    def __init__(self, line: str) -> None:
-        """A program, or a program with arguments quoted as in a shell. No shell is involved."""
-        try:
-            self._argv = [line] if shutil.which(line) else shlex.split(line)
-        except ValueError as error:
-            raise bad_setup(f"--command: {error}") from None
-        if not self._argv or not shutil.which(self._argv[0]):
-            raise bad_setup(f"--command: cannot find an executable program in {line!r}")
-        self.name = shlex.join(self._argv)
+@dataclass(frozen=True)
+class Unconfirmed:
+    problem: str
+    sessions: list[logind.Session] | None = None
 
-    async def __call__(self, lock: Lock, connection: Connection) -> dict[str, object]:
-        """Does not wait for the program: many lockers run until they are unlocked."""
+
+@dataclass(frozen=True)
+class Started:
+    event: str  # for the audit log, with the details
+    details: dict[str, object]
+    confirm: Callable[[float], Awaitable[Unconfirmed | None]] | None = None
+
+
+# An action raises if it has to be tried again.
+Action = Callable[[Target], Awaitable[Started]]
+
+
+async def lock(target: Target) -> Started:
+    sessions = logind.lockable(await logind.local_sessions(target.connection, target.affects))
+    # All at once, so that one that fails does not keep the others open.
+    await asyncio.gather(*(logind.lock(target.connection, session) for session in sessions))
+
+    async def confirm(seconds: float) -> Unconfirmed | None:
+        if not (still_open := await logind.not_locked(target.connection, sessions, seconds)):
+            return None
+        names = ", ".join(f"{session.id} of {session.user}" for session in still_open)
+        return Unconfirmed(f"No lock screen has answered in session {names}.", still_open)
+
+    return Started("locked", {"action": "lock", "sessions": [s.id for s in sessions]}, confirm)
+
+
+async def log_out(target: Target) -> Started:
+    if (sessions := target.sessions) is None:
+        await lock(target)  # ending a session takes a while, and this covers it meanwhile
+        sessions = await logind.local_sessions(target.connection, target.affects)
+    if not target.lock.user:  # an unknown card costs only the person at the screen their work
+        sessions = [session for session in sessions if session.active]
+    await asyncio.gather(*(logind.terminate(target.connection, session) for session in sessions))
+    return Started("logged out", {"action": "logout", "sessions": [s.id for s in sessions]})
+
+
+def parse_command(line: str) -> tuple[str, ...]:
+    """A program, or a program with arguments quoted as in a shell."""
+    try:
+        argv = [line] if shutil.which(line) else shlex.split(line)
+    except ValueError as error:
+        raise bad_setup(f"--command: {error}") from None
+    if not argv or not shutil.which(argv[0]):
+        raise bad_setup(f"--command: cannot find an executable program in {line!r}")
+    return tuple(argv)
+
+
+def command(argv: Sequence[str]) -> Action:
+    """No shell is involved. The program may run until the screen is unlocked."""
+
+    async def run(target: Target) -> Started:
         environment = os.environ | {
-            "HANDLERD_USER": lock.user,
-            "HANDLERD_READER": lock.reader,
-            "HANDLERD_REASON": lock.reason,
+            "HANDLERD_USER": target.lock.user,
+            "HANDLERD_READER": target.lock.reader,
+            "HANDLERD_REASON": target.lock.reason,
         }
         try:
             # In a session of its own, so that a locker outlives the agent and its Ctrl-C.
             process = subprocess.Popen(
-                self._argv, stdin=subprocess.DEVNULL, env=environment, start_new_session=True
+                argv, stdin=subprocess.DEVNULL, env=environment, start_new_session=True
             )
         except OSError as error:
-            raise bad_setup(f"{self._argv[0]}: {error.strerror}") from None
-        threading.Thread(target=self._reap, args=(process, lock), daemon=True).start()
-        return {"pid": process.pid}
+            raise bad_setup(f"{argv[0]}: {error.strerror}") from None
+        reaper = Worker("command")
+        exited = asyncio.wrap_future(reaper.submit(process.wait))
+        reaper.close()
 
-    def _reap(self, process: subprocess.Popen[bytes], lock: Lock) -> None:
-        if status := process.wait():
-            log.error("the lock command failed", user=lock.user, command=self.name, status=status)
+        async def confirm(seconds: float) -> Unconfirmed | None:
+            await asyncio.wait([exited], timeout=min(seconds, _COMMAND_PATIENCE))
+            if exited.done() and (status := exited.result()):
+                return Unconfirmed(f"{argv[0]} ended with status {status}.")
+            return None
+
+        details = {"action": "command", "command": shlex.join(argv), "pid": process.pid}
+        return Started("locked", details, confirm)
+
+    return run

@@ -1,38 +1,56 @@
-"""Follows the daemon and carries out each lock, until it succeeds."""
+"""Follows the daemon and sees each lock through: trying again, confirming, escalating."""
 
 import asyncio
-from dataclasses import asdict
+import signal
+from collections.abc import Coroutine
+from contextlib import suppress
+from dataclasses import asdict, replace
+from typing import Any
 
+from handlerd import config, systemd
 from handlerd.bus.connection import BusError, Connection
 from handlerd.bus.follower import Absent, Attached, News, follow
+from handlerd.bus.sleep import guard_sleep
 from handlerd.errors import Refusal
-from handlerd.lock.actions import Action
+from handlerd.lock.actions import Started, Target, Unconfirmed
 from handlerd.lock.ledger import Ledger, Lock
+from handlerd.lock.policy import Policy
 from handlerd.logs import audit, log
+from handlerd.machine.events import Reason
 from handlerd.record import Record, now
 
 _MAX_RETRY_DELAY = 30.0
+# logind grants 5 s by default.
+_WAIT_FOR_DAEMON = 1.0
+_WAIT_FOR_LOCKERS = 3.0
+_WAIT_BLINDLY = 1.0
 
 
 class Agent:
     _connection: Connection
 
-    def __init__(self, action: Action, record: Record, only_user: str | None) -> None:
-        self._action = action
+    def __init__(self, policy: Policy, record: Record) -> None:
+        self._policy = policy
         self._record = record
-        self._only_user = only_user
         self._ledger = record.load(Ledger.parse) or Ledger(since=now())
+        self._inherited = [Lock(user, *cause) for user, cause in self._ledger.owed.items()]
         self._tasks: set[asyncio.Task[None]] = set()
         self._retries: dict[str, asyncio.TimerHandle] = {}
-        self._inherited = [Lock(user, *cause) for user, cause in self._ledger.owed.items()]
+        self._news = asyncio.Event()
 
     async def run(self) -> None:
         """Runs until cancelled."""
         self._connection = await Connection.open()
+        loop = asyncio.get_running_loop()
+        loop.add_signal_handler(signal.SIGHUP, lambda: self._spawn(self._reload()))
+        sleep = asyncio.create_task(
+            guard_sleep("Lock the screen first", self._prepare_for_sleep, lambda: None)
+        )
         try:
             while True:
                 try:
                     await follow(self._connection, self._on_news)
+                    systemd.notify_ready()
                 except BusError:
                     self._connection.close()
                 await self._connection.closed.wait()
@@ -40,52 +58,99 @@ class Agent:
                 log.error("the system bus has gone; waiting for it")
                 self._connection = await Connection.reopen()
         finally:
+            sleep.cancel()
             self._record.close()
 
+    async def _reload(self) -> None:
+        try:
+            self._policy = replace(self._policy, config=await asyncio.to_thread(config.load))
+            log.info("reloaded")
+        except Refusal as refusal:
+            log.error("keeping the old configuration", problem=str(refusal))
+
     def _on_news(self, news: News) -> None:
-        inherited, self._inherited = self._inherited, []
-        for lock in {lock.user: lock for lock in inherited + self._ledger.take(news)}.values():
-            if self._only_user in (None, lock.user):
-                self._ledger.owed[lock.user] = [lock.reader, lock.reason]
-                self._ledger.locked_at[lock.user] = now()
-                self._start(lock, delay=0.5)
-        # After the locks, which are already first in the loop's queue.
-        asyncio.get_running_loop().call_soon(self._save)
+        locks = self._ledger.take(news)
+        if isinstance(news, Attached | Absent):  # only now is it known who is authenticated
+            locks, self._inherited = self._inherited + locks, []
+        self._owe(locks)
+        self._news.set()
         if isinstance(news, Attached):
-            log.info("following the daemon", user=self._only_user or "(all)")
+            log.info("following the daemon", user=self._policy.only_user or "(all)")
         elif isinstance(news, Absent):
             log.warning("the daemon is not running; waiting for it")
+
+    async def _prepare_for_sleep(self) -> None:
+        """The daemon gives up every card now. If it does not, we do."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_WAIT_FOR_DAEMON):
+                while self._ledger.cards(Reason.SLEEP):
+                    self._news.clear()
+                    await self._news.wait()
+        self._owe(self._ledger.give_up(Reason.SLEEP))
+        if self._tasks:
+            await asyncio.wait(self._tasks, timeout=_WAIT_FOR_LOCKERS)
+        if not self._policy.config.confirm_timeout:
+            await asyncio.sleep(_WAIT_BLINDLY)
+
+    def _owe(self, locks: list[Lock]) -> None:
+        for lock in {lock.user: lock for lock in locks}.values():
+            self._ledger.owed[lock.user] = [lock.reader, lock.reason]
+            self._ledger.locked_at[lock.user] = now()
+            self._start(lock, delay=0.5)
+        # After the locks, which are already first in the loop's queue.
+        asyncio.get_running_loop().call_soon(self._save)
 
     def _start(self, lock: Lock, delay: float) -> None:
         if retry := self._retries.pop(lock.user, None):
             retry.cancel()
-        task = asyncio.create_task(self._lock(lock, delay))
+        policy = self._policy
+
+        def affects(user: str) -> bool:
+            return policy.covers(lock, user) and not self._ledger.is_authenticated(user)
+
+        if affects(policy.only_user or lock.user):
+            self._spawn(self._act(Target(lock, self._connection, affects), delay))
+        else:
+            self._ledger.owed.pop(lock.user, None)
+
+    async def _act(self, target: Target, delay: float) -> None:
+        lock, action = target.lock, self._policy.action(target.lock)
+        try:
+            started = await action(target) if action else Started("not locked", {"action": "none"})
+        except Exception as error:  # noqa: BLE001 - whatever went wrong, the lock is still owed
+            _report_failure("lock failed", lock, error)
+            self._retries[lock.user] = asyncio.get_running_loop().call_later(
+                delay, self._start, lock, min(delay * 2, _MAX_RETRY_DELAY)
+            )
+            return
+        audit.info(started.event, **asdict(lock), **started.details)
+        self._ledger.owed.pop(lock.user, None)
+        self._save()
+        if started.confirm and (seconds := self._policy.config.confirm_timeout):
+            try:
+                doubt = await started.confirm(seconds)
+            except Refusal as refusal:
+                doubt = Unconfirmed(str(refusal))
+            if doubt and target.affects(self._policy.only_user or lock.user):
+                await self._escalate(replace(target, sessions=doubt.sessions), doubt.problem)
+
+    async def _escalate(self, target: Target, problem: str) -> None:
+        facts = asdict(target.lock)
+        audit.critical("lock not confirmed", **facts, problem=f"{problem} It may still be open.")
+        if escalation := self._policy.escalation():
+            try:
+                audit.warning("escalated", **facts, **(await escalation(target)).details)
+            except Exception as error:  # noqa: BLE001 - there is nothing left to try
+                _report_failure("escalation failed", target.lock, error)
+
+    def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
+        task = asyncio.create_task(work)
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
 
-    async def _lock(self, lock: Lock, delay: float) -> None:
-        facts = {**asdict(lock), "action": self._action.name}
-        try:
-            details = await self._action(lock, self._connection)
-        except Exception as error:  # noqa: BLE001 - whatever went wrong, the lock is still owed
-            trace = not isinstance(error, Refusal)
-            audit.error("lock failed", **facts, error=str(error), retry_in=delay, exc_info=trace)
-            self._retries[lock.user] = asyncio.get_running_loop().call_later(
-                delay, self._retry, lock, min(delay * 2, _MAX_RETRY_DELAY)
-            )
-        else:
-            audit.info("locked", **facts, **details)
-            self._settle(lock)
-
-    def _retry(self, lock: Lock, delay: float) -> None:
-        if lock.user not in self._ledger.owed or self._ledger.is_authenticated(lock.user):
-            self._settle(lock)
-        else:
-            self._start(lock, delay)
-
-    def _settle(self, lock: Lock) -> None:
-        self._ledger.owed.pop(lock.user, None)
-        self._save()
-
     def _save(self) -> None:
         self._record.save(asdict(self._ledger))
+
+
+def _report_failure(event: str, lock: Lock, error: Exception) -> None:
+    audit.critical(event, **asdict(lock), error=str(error), exc_info=not isinstance(error, Refusal))

@@ -1,4 +1,4 @@
-"""Decides who must be locked, from the daemon's news and from what the agent knew before."""
+"""Finds the losses, from the daemon's news and from what the agent knew before."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -11,7 +11,7 @@ DAEMON_LOST = "daemon-lost"
 
 @dataclass(frozen=True)
 class Lock:
-    user: str
+    user: str  # empty for a card that was not identified
     reader: str
     reason: str
 
@@ -40,9 +40,16 @@ class Ledger:
         )
 
     def take(self, news: News) -> list[Lock]:
-        """At most one lock for each person, and none for one who is authenticated."""
-        locks = {lock.user: lock for lock in self._update(news) if lock.user}
-        return [lock for lock in locks.values() if not self.is_authenticated(lock.user)]
+        return list(self._update(news))
+
+    def cards(self, reason: str) -> list[Lock]:
+        """A lock for each card that is being watched."""
+        inserted = {name: card for name, card in self.readers.items() if card["state"] != "empty"}
+        return [Lock(card["user"], name, reason) for name, card in inserted.items()]
+
+    def give_up(self, reason: str) -> list[Lock]:
+        locks, self.readers = self.cards(reason), {}
+        return locks
 
     def is_authenticated(self, user: str) -> bool:
         return any(
@@ -61,15 +68,12 @@ class Ledger:
             case Changed(properties):
                 self.readers = properties.get("Readers", self.readers)
             case Absent():
-                yield from self._abandoned()
+                self.daemon = ""
+                yield from self.give_up(DAEMON_LOST)
             case Attached(daemon, properties):
                 if self.daemon not in ("", daemon):  # it was replaced while the agent was down
-                    yield from self._abandoned()
+                    yield from self.give_up(DAEMON_LOST)
                 self.daemon, self.readers = daemon, properties["Readers"]
                 for user, (time, reader, reason) in properties["Losses"].items():
                     if time > self.locked_at.get(user, self.since):
                         yield Lock(user, reader, reason)
-
-    def _abandoned(self) -> list[Lock]:
-        readers, self.readers, self.daemon = self.readers, {}, ""
-        return [Lock(reader["user"], name, DAEMON_LOST) for name, reader in readers.items()]

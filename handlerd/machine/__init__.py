@@ -6,7 +6,7 @@ an attempt may be waiting for a token that has no reader yet. `Core` routes even
 1. Only a proof (a verified signature over a fresh challenge, by the key of a certificate that
    is valid now and bound to the account) enters `authenticated`.
 2. A result belongs to the insertion it started in. If the card left meanwhile, it is dropped.
-3. Removal, reinsertion, a lost reader, a lost pcscd and an internal error all leave
+3. Removal, reinsertion, a lost reader, a lost pcscd, sleep and an internal error all leave
    `authenticated`. A reset or exclusive use by another program is no event at all.
 4. Every pair of state and event has a written outcome, in statecharts/.
 5. A person is authenticated while any of their cards is. A loss names the card's owner only.

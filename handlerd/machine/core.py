@@ -30,11 +30,11 @@ class Core:
         )
 
     def watched(self) -> dict[str, events.Watched]:
-        """The cards whose loss would concern somebody; what the next start is given."""
+        """What the next start is given."""
         return {
             name: events.Watched(reader.counter, reader.identity)
             for name, reader in self.readers.items()
-            if reader.identity.user
+            if reader.state != "empty"
         }
 
     def handle(self, event: events.Event) -> list[effects.Effect]:

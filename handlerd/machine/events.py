@@ -12,6 +12,8 @@ class Reason(StrEnum):
 
     REMOVED = "removed"
     REINSERTED = "reinserted"
+    UNWATCHED = "unwatched"
+    SLEEP = "sleep"
     READER_LOST = "reader-lost"
     PCSCD_LOST = "pcscd-lost"
     BUS_LOST = "bus-lost"

@@ -11,6 +11,7 @@ from handlerd.machine import effects
 from handlerd.machine.chart import Chart, Table
 from handlerd.machine.events import Begin, Identity, Outcome, Proved, Ready, Refused
 from handlerd.machine.reader import Reader
+from handlerd.text import pin_prompt
 
 _ENDS = {
     "refused": ("failed", "finish"),
@@ -173,7 +174,7 @@ class Login:
         self._prompt(effects.Ask.WRONG_CARD, f"{refusal} Insert your card.")
 
     def ask_for_pin(self, tries_left: int | None) -> None:
-        self._prompt(effects.Ask.ENTER_PIN, "PIN:", tries_left)
+        self._prompt(effects.Ask.ENTER_PIN, pin_prompt(tries_left), tries_left)
 
     def ask_for_confirmation(self, _: object) -> None:
         self._prompt(effects.Ask.LAST_TRY, "One try is left: a wrong PIN blocks the card.", 1)

@@ -78,7 +78,7 @@ class Reader:
         A token that is its own reader keeps the count zero however often it is plugged in.
         """
         if self.counter == 0:
-            self.fire("reinserted", Reason.REINSERTED)
+            self.fire("reinserted", Reason.UNWATCHED)
 
     # The actions of the table.
 

@@ -26,6 +26,7 @@ class Watcher:
         self._loop = asyncio.get_running_loop()
         self._last: Observed | Blinded | None = None
         self._paused = False
+        self._slept = _time_asleep()
         self._repeat: asyncio.TimerHandle | None = None
         self._beat = time.monotonic()
         self._loop.call_later(SILENCE, self._check)
@@ -39,6 +40,7 @@ class Watcher:
 
     def resume(self) -> None:
         self._paused = False
+        self._slept = _time_asleep()
         self._tell()
 
     def repeat_after(self, seconds: float) -> None:
@@ -52,6 +54,11 @@ class Watcher:
             self._post(self._last)
 
     def _report(self, event: Observed | Blinded, problem: str = "") -> None:
+        if not self._paused and _time_asleep() > self._slept + 1:
+            # Nobody told us, and a card that was swapped meanwhile may give no event.
+            self._post(Blinded(Reason.SLEEP))
+            self._last = event
+            self.resume()
         if event != self._last:
             previous, self._last = self._last, event
             self._tell()
@@ -91,6 +98,10 @@ class Watcher:
         self._beat = time.monotonic()
         with suppress(RuntimeError):  # the loop has closed: we are exiting
             self._loop.call_soon_threadsafe(self._report, event, problem)
+
+
+def _time_asleep() -> float:
+    return time.clock_gettime(time.CLOCK_BOOTTIME) - time.monotonic()
 
 
 def _observations(context: Context) -> Iterator[dict[str, Slot]]:

@@ -44,6 +44,7 @@ def enter(accounts: Mapping[str, int]) -> None:
             f"Cannot create private namespaces ({error.strerror}). "
             "Allow unprivileged user namespaces, or run this as root outside a container."
         ) from None
+    os.umask(0o022)  # handlerd refuses files that others can write
     os.environ.pop("PCSCLITE_CSOCK_NAME", None)
 
 

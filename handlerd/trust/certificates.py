@@ -65,7 +65,7 @@ def load_crls(path: Path) -> list[x509.CertificateRevocationList]:
 
 def _load(path: Path, label: str, parse_der: Callable[[bytes], T], limit: int) -> list[T]:
     """DER, or any number of PEM blocks among other text, in any encoding of text."""
-    data = files.read_bytes(path, limit)
+    data = files.read_protected(path, limit)
     _, *blocks = files.decode(data, "replace").split(f"-----BEGIN {label}-----")
     try:
         if not blocks:

@@ -26,7 +26,7 @@ def examine(card: Card, user: str, pinned: bool, config: Config) -> Examination:
                 "The card's certificate is not self-signed. Add its CA to [trust] ca_files, "
                 "and leave out --trust-self-signed.",
             )
-        validation.validate(certificate, card, config, pinned)
+        validation.validate(certificate, card.keys, config, pinned)
         Store(config.state_dir).check_free(user, certificates.fingerprint(der))
         return certificate
 

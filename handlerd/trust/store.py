@@ -55,7 +55,7 @@ class Store:
     def get(self, user: str, fingerprint: str) -> Enrollment:
         path = self._path(user, fingerprint)
         try:
-            entry = json.loads(files.decode(files.read_bytes(path, 64 << 10)))
+            entry = json.loads(files.decode(files.read_protected(path, 64 << 10)))
         except (ValueError, RecursionError):
             entry = None
         version = entry.get("format") if isinstance(entry, dict) else None
@@ -102,6 +102,7 @@ class Store:
         with self._reporting():
             files.make_directory(self._root.parent, 0o750)
             files.make_directory(self._root, 0o755)
+            files.check_protected(self._root)
             if not os.access(self._root, os.W_OK):
                 raise PermissionError(0, "Permission denied", str(self._root))
 

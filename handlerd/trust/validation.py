@@ -8,7 +8,7 @@ from cryptography import x509
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.serialization import Encoding
 
-from handlerd.cards.card import Card, Key
+from handlerd.cards.card import Key
 from handlerd.config import Config
 from handlerd.errors import Failure, Refusal
 from handlerd.text import printable
@@ -16,16 +16,17 @@ from handlerd.trust import certificates
 
 
 def check_files(config: Config) -> None:
-    """Raise now what would otherwise first fail at a login."""
     _authorities(config)
     _crls(config)
 
 
-def validate(certificate: x509.Certificate, card: Card, config: Config, pinned: bool) -> None:
+def validate(
+    certificate: x509.Certificate, keys: frozenset[Key], config: Config, pinned: bool
+) -> None:
     """A pinned certificate is its own authority, and has to meet every other demand."""
     key = certificates.key_type(certificate)
-    if key not in card.keys:
-        allowed = ", ".join(sorted(kind.value for kind in card.keys))
+    if key not in keys:
+        allowed = ", ".join(sorted(kind.value for kind in keys))
         raise _untrusted(f"its key is not of a kind that this card may use ({allowed})")
     _check_dates(certificate)
     _check_usage(certificate)

@@ -147,11 +147,11 @@ def test_login_on_a_terminal_waits_for_the_card_and_notices_it_leave(desk):
     with Terminal("login", "alice") as terminal:
         terminal.expect("Insert your card.")
         desk.insert(card)
-        terminal.type(f"{PIN}\n", after="PIN: ")
+        terminal.type(f"{PIN}\n", after="PIN (3 tries left): ")
         assert terminal.finish("alice is authenticated.") == 0
     for keys, text, status in (("\x03", "", 130), ("\x04", "Cancelled", 1), ("", "removed", 1)):
         with Terminal("login", "alice") as terminal:
-            terminal.type(keys, after="PIN: ")
+            terminal.type(keys, after="PIN (3 tries left): ")
             if not keys:
                 desk.pull()
             assert terminal.finish(text) == status
@@ -180,7 +180,7 @@ def test_errors_say_what_to_do_next(bare_desk):
     for command in ("run", "status", "monitor", "lock-agent"):
         expect_failure(desk.run(command), 3, "check that D-Bus is running")
     desk.start_bus()
-    expect_failure(desk.run("status"), 3, "start it with `handlerd run`")
+    expect_failure(desk.run("status"), 3, "start handlerd.service or `handlerd run`")
     expect_failure(desk.run("lock-agent", "--command", "no-such-locker"), 2, "no-such-locker")
     desk.start_daemon()
     expect_failure(desk.run("run"), 2, "Another handlerd")

@@ -272,5 +272,5 @@ def test_usb_token_swapped_while_the_daemon_is_stopped_locks(bare_desk, port):
         port.plug_in(Card(owner="mallory"))
         assert wait_for(context.cards, "the other token") == before, "the counter gives no sign"
     desk.processes["daemon"].send_signal(signal.SIGCONT)
-    desk.peer.expect(lost("reinserted", reader=usb.READER))
-    desk.expect_locks(("alice", "reinserted"))
+    desk.peer.expect(lost("unwatched", reader=usb.READER))
+    desk.expect_locks(("alice", "unwatched"))

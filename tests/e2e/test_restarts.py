@@ -39,7 +39,7 @@ def test_killed_daemon_locks_and_restarts_unauthenticated(desk, card):
     desk.expect_locks(("alice", "daemon-lost"))
     desk.pull(1)
     desk.start_daemon()
-    desk.peer.expect(PRESENTED)
+    desk.peer.expect(lost("removed", "", SECOND_READER), PRESENTED)
     assert desk.peer.is_authenticated() is False
     desk.pull()
     desk.expect_locks(("alice", "removed"))
@@ -172,6 +172,16 @@ def test_daemon_that_cannot_even_report_a_loss_exits(desk):
     desk.pull()
     assert desk.processes["daemon"].wait(30) == 1
     desk.expect_locks(("alice", "daemon-lost"), ("bob", "daemon-lost"))
+
+
+def test_sleep_that_nobody_announced_locks_on_waking(desk):
+    flag = desk.directory / "slept"
+    clock = f"lambda: 60 * os.path.exists('{flag}')"
+    start_faulty_daemon(desk, f"import os, handlerd.pcsc.watcher as w; w._time_asleep = {clock}")
+    desk.log_in(desk.enrolled())
+    flag.touch()
+    desk.peer.expect(lost("sleep"), PRESENTED)
+    desk.expect_locks(("alice", "sleep"))
 
 
 def test_look_alike_signals_do_nothing(desk):

@@ -10,12 +10,12 @@ from handlerd.token.stack import HANDLERD
 
 
 class Terminal:
-    def __init__(self, *arguments):
+    def __init__(self, *arguments, program=HANDLERD):
         self._master, self._slave = pty.openpty()
         self.screen = ""
         self._read_up_to = 0
         self.process = subprocess.Popen(
-            ["setsid", "--ctty", *HANDLERD, *arguments],
+            ["setsid", "--ctty", *program, *arguments],
             stdin=self._slave,
             stdout=self._slave,
             stderr=self._slave,

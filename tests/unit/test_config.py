@@ -49,10 +49,16 @@ def test_conf_d_replaces_single_keys_in_the_order_of_its_names(path):
         ("[cards.enroller]\naid = 'B0'", "cards.enroller.aid: expected 5 to 16 bytes"),
         (
             "[cards.enroller]\nsecure_channel = 'scp03'",
-            "cards.enroller.secure_channel: this version",
+            "cards.enroller.secure_channel: expected",
         ),
         ("[cards.piv]\nprobe_interval = nan", "cards.piv.probe_interval: expected 0 (off), or"),
         ("[cards.piv]\nprobe_interval = true", "cards.piv.probe_interval: expected a number"),
+        ("[lock]\naction = 'sleep'", 'lock.action: expected "lock" or "logout" or'),
+        ("[lock]\ncommand = 'i3lock -n'", "lock.command: expected a program and its arguments"),
+        (
+            "[lock]\nescalation = 'command'",
+            'lock.escalation: "command" needs lock.escalation_command',
+        ),
         ("\nstate_dir = /x", "not valid TOML: Invalid value (at line 2"),
         ("\n# für", "line 2 is not UTF-8"),
         ("#" * 300_000, "larger than the limit of 256 KiB"),
@@ -82,3 +88,12 @@ def test_default_file_may_be_absent(path, monkeypatch):
 def test_every_key_is_in_the_reference():
     reference = (ROOT / "docs/configuration.md").read_text()
     assert set(re.findall(r"^\| `([a-z_.]+)` \|", reference, re.MULTILINE)) == set(config.KEYS)
+
+
+def test_installed_file_shows_every_key_with_its_default(path):
+    text = (ROOT / "etc/handlerd.toml").read_text()
+    path.write_text(text)
+    assert config.load() == config.Config()
+    path.write_text(uncommented := re.sub(r"^#(?=\S)", "", text, flags=re.MULTILINE))
+    assert config.load() == config.Config(enroller=True)
+    assert uncommented.count(" = ") == len(config.KEYS)

@@ -101,7 +101,7 @@ def test_counter_that_wraps_is_a_reinsertion():
 
 @pytest.mark.parametrize(("counter", "reported"), [(0, True), (5, False)])
 def test_only_a_counter_that_counts_vouches_for_a_gap(counter, reported):
-    loss = effects.Unauthenticated("alice", "1", Reason.REINSERTED)
+    loss = effects.Unauthenticated("alice", "1", Reason.UNWATCHED)
     core = core_with(ALICE, counter=counter)
     restarted = Core(core.watched())
     assert (loss in core.handle(events.Stalled())) == reported

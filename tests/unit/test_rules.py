@@ -118,9 +118,8 @@ class Rules(RuleBasedStateMachine):
 
     @rule()
     def restart(self):
-        """Rule 6: what is owed for the cards with an owner is carried over, and nothing else."""
+        """Rule 6: each card is carried over, and no authentication."""
         self.core = Core(self.core.watched())
-        self.owners = {name: user for name, user in self.owners.items() if user}
         self.cards = {name: (self.cards[name][0], None) for name in self.owners}
         self.authenticated, self.insertions, self.jobs, self.open = {}, [], [], set()
 

@@ -29,7 +29,7 @@ def validate(tmp_path):
         ca_file.write_bytes(b"".join(ca.pem for ca in cas))
         crl_file.write_bytes(crl or b"")
         config = Config(ca_files=(ca_file,) if cas else (), crl_files=(crl_file,) if crl else ())
-        validation.validate(certificate, card, config, pinned)
+        validation.validate(certificate, card.keys, config, pinned)
         return True
 
     return check

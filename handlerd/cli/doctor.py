@@ -1,0 +1,66 @@
+"""Check the configuration, the services, polkit, pcscd, the readers, the card, the enrolment, its
+certificate and PAM, and give the fix for each failure. Some checks need root. The exit status is
+1 if any has failed."""
+
+import argparse
+import asyncio
+import json
+import os
+import sys
+from collections.abc import Iterator
+from dataclasses import asdict
+
+from handlerd import accounts
+from handlerd.cli import terminal
+from handlerd.doctor import Finding, cards, lock, system
+from handlerd.errors import Refusal
+from handlerd.text import printable
+from handlerd.trust.setup import load_checked
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "user",
+        metavar="USER",
+        nargs="?",
+        help="the account to check (default: yours, under sudo too)",
+    )
+    parser.add_argument(
+        "--test-lock",
+        action="store_true",
+        help="then have you pull the card, and see whether the desktop really locks",
+    )
+    terminal.add_json_option(parser)
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    user = accounts.find(arguments.user or os.environ.get("SUDO_USER") or accounts.own_name())
+    findings = []
+    for finding in _check(user.pw_name, arguments.test_lock):
+        findings.append(finding)
+        if not arguments.json:
+            print(
+                printable(f"{finding.status:<8} {finding.check:<14} {finding.detail}"), flush=True
+            )
+            if finding.fix:
+                print(printable(f"{'':<8} {'  fix':<14} {finding.fix}"), flush=True)
+    if arguments.json:
+        print(json.dumps([asdict(finding) for finding in findings]))
+    return int(any(finding.status == "failed" for finding in findings))
+
+
+def _check(user: str, test_lock: bool) -> Iterator[Finding]:
+    yield from system.services()
+    yield from system.daemon()
+    yield from system.polkit()
+    try:
+        settings = load_checked()
+        yield Finding("configuration", "ok", "The settings and the trust files can be read.")
+        yield from cards.hardware(user, settings)
+        yield from cards.enrollments(user, settings)
+    except Refusal as refusal:
+        fix = "Correct that, then run `sudo systemctl reload-or-restart handlerd`."
+        yield Finding("configuration", "failed", str(refusal), fix)
+    yield from system.pam()
+    if test_lock:
+        yield asyncio.run(lock.test_lock(user, lambda text: print(text, file=sys.stderr)))

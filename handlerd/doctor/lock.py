@@ -1,0 +1,54 @@
+"""Tests the lock from end to end: the person pulls their card, and the desktop has to answer."""
+
+import asyncio
+from collections.abc import Callable
+
+from handlerd.bus import logind
+from handlerd.bus.connection import Connection
+from handlerd.bus.follower import News, Transition, follow
+from handlerd.doctor import Finding
+from handlerd.errors import Refusal
+
+_TIME_TO_PULL = 30
+_TIME_TO_LOCK = 5
+_NO_LOCKER = (
+    "Run a locker that obeys logind, such as `xss-lock -- xsecurelock`, and see `journalctl -u "
+    "handlerd-lock`. If the screen did lock, its locker does not tell logind: set confirm_timeout "
+    "= 0 under [lock]."
+)
+
+
+async def test_lock(user: str, say: Callable[[str], None]) -> Finding:
+    try:
+        return await _test(await Connection.open(), user, say)
+    except Refusal as refusal:
+        return _failed(str(refusal), "Check that D-Bus and systemd-logind are running.")
+
+
+async def _test(connection: Connection, user: str, say: Callable[[str], None]) -> Finding:
+    sessions = logind.lockable(await logind.local_sessions(connection, lambda name: name == user))
+    # One that is locked already would prove nothing.
+    if not (sessions := await logind.not_locked(connection, sessions, within=0)):
+        return _failed(f"{user} has no open local login.", "Run this from an unlocked desktop.")
+    losses: asyncio.Queue[str] = asyncio.Queue()
+
+    def on_news(news: News) -> None:
+        if isinstance(news, Transition) and news.signal == "Unauthenticated":
+            losses.put_nowait(news.user)
+
+    await follow(connection, on_news)
+    say("Pull your card now. The screen should lock.")
+    try:
+        owner = await asyncio.wait_for(losses.get(), _TIME_TO_PULL)
+    except TimeoutError:
+        return _failed("The daemon reported no removal.", "Mend the failures above, and try again.")
+    if not (still_open := await logind.not_locked(connection, sessions, _TIME_TO_LOCK)):
+        return Finding("lock", "ok", "The card left, and the desktop confirmed the lock.")
+    if owner != user:
+        return _failed(f"That card was not known as {user}'s.", f"sudo handlerd enroll {user}")
+    names = ", ".join(session.id for session in still_open)
+    return _failed(f"Session {names} did not confirm the lock.", _NO_LOCKER)
+
+
+def _failed(detail: str, fix: str) -> Finding:
+    return Finding("lock", "failed", detail, fix)

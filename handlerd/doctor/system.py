@@ -1,0 +1,105 @@
+"""Checks of what surrounds handlerd: its services, polkit and PAM."""
+
+import asyncio
+import os
+import re
+import shutil
+import subprocess
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from handlerd.bus.client import fetch_properties
+from handlerd.doctor import Finding
+from handlerd.errors import Refusal
+
+_DAEMON, _AGENT = "handlerd.service", "handlerd-lock.service"
+_POLKIT = {
+    _DAEMON: ("org.debian.pcsc-lite.access_pcsc", "org.debian.pcsc-lite.access_card"),
+    _AGENT: ("org.freedesktop.login1.lock-sessions",),
+}
+_RULES = "/usr/share/polkit-1/rules.d/60-handlerd.rules"
+
+
+def services() -> Iterator[Finding]:
+    if not _has_systemd():
+        yield Finding(
+            "services", "warning", "No systemd here.", "Start `handlerd lock-agent` yourself."
+        )
+        return
+    for unit in (_DAEMON, _AGENT):
+        enable = f"sudo systemctl enable --now {unit}"
+        if (state := _unit(unit, "ActiveState")) != "active":
+            fix = f"{enable}; if that fails, see `journalctl -u {unit}`."
+            yield Finding("services", "failed", f"{unit} is {state}.", fix)
+        elif _unit(unit, "UnitFileState") != "enabled":
+            yield Finding("services", "warning", f"{unit} will not start at boot.", enable)
+        else:
+            yield Finding("services", "ok", f"{unit} is running.")
+
+
+def daemon() -> Iterator[Finding]:
+    try:
+        watching = asyncio.run(fetch_properties())["Watching"]
+    except Refusal as refusal:
+        yield Finding("daemon", "failed", str(refusal), f"sudo systemctl restart {_DAEMON}")
+        return
+    if watching:
+        yield Finding("daemon", "ok", "It answers, and watches the readers.")
+    else:
+        fix = f"Mend pcscd or polkit; `journalctl -u {_DAEMON}` has the reason."
+        yield Finding("daemon", "failed", "It cannot reach pcscd.", fix)
+
+
+def polkit() -> Iterator[Finding]:
+    """Asks polkit itself about the running processes."""
+    if not _has_systemd():
+        return
+    if not shutil.which("pkcheck"):
+        yield Finding("polkit", "failed", "polkit is not installed.", "sudo apt install polkitd")
+    elif os.geteuid():
+        yield Finding("polkit", "warning", "Only root can check this.", "sudo handlerd doctor")
+    else:
+        for unit, actions in _POLKIT.items():
+            if (pid := _unit(unit, "MainPID")) == "0":
+                continue
+            # An action that nothing has registered is not checked either: pcscd 1.x has none.
+            known = [a for a in actions if _run("pkaction", "--action-id", a).returncode == 0]
+            if denied := [a for a in known if _run("pkcheck", "-a", a, "-p", pid).returncode]:
+                fix = (
+                    f"Reinstall {_RULES}, and look in /etc/polkit-1/rules.d for a rule against it."
+                )
+                yield Finding("polkit", "failed", f"{unit} is denied {', '.join(denied)}.", fix)
+            else:
+                yield Finding("polkit", "ok", f"{unit} has what it needs.")
+
+
+def pam() -> Iterator[Finding]:
+    used = []
+    for path in sorted(Path("/etc/pam.d").glob("*")):
+        with suppress(OSError):
+            if path.suffix != ".pam-old" and re.search(
+                rb"^[^#\n]*pam_handlerd\.so", path.read_bytes(), re.MULTILINE
+            ):
+                used.append(path.name)
+    places = ("lib*/security", "lib/*/security")
+    if not any(any(Path("/usr").glob(f"{place}/pam_handlerd.so")) for place in places):
+        fix = "Install the handlerd package."
+        yield Finding("PAM", "failed" if used else "warning", "pam_handlerd.so is missing.", fix)
+    elif used:
+        yield Finding("PAM", "ok", f"pam_handlerd.so is in {', '.join(used)}.")
+    else:
+        fix = "sudo pam-auth-update --enable handlerd"
+        yield Finding("PAM", "warning", "Not enabled, so the PIN unlocks nothing.", fix)
+
+
+def _has_systemd() -> bool:
+    return Path("/run/systemd/system").is_dir()
+
+
+def _unit(unit: str, name: str) -> str:
+    return _run("systemctl", "show", "--value", f"--property={name}", unit).stdout.strip()
+
+
+def _run(*argv: str) -> subprocess.CompletedProcess[str]:
+    return subprocess.run(argv, capture_output=True, text=True, check=False)

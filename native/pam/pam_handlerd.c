@@ -1,0 +1,270 @@
+/*
+ * pam_handlerd: asks the handlerd daemon to authenticate PAM_USER, and relays its prompts.
+ *
+ * There is one way to PAM_SUCCESS: the daemon's own method return to our Login call.
+ * docs/pam.md lists the options and the return codes.
+ */
+#define _GNU_SOURCE
+#include <errno.h>
+#include <security/pam_ext.h>
+#include <security/pam_modules.h>
+#include <stdbool.h>
+#include <stdlib.h>
+#include <string.h>
+#include <syslog.h>
+#include <systemd/sd-bus.h>
+#include <systemd/sd-login.h>
+#include <time.h>
+
+#define NAME "org.handlerd.Handler1"
+#define PATH "/org/handlerd/Handler1"
+#define BUS "org.freedesktop.DBus"
+#define ERROR_PREFIX NAME ".Error."
+#define EXPORT __attribute__((visibility("default")))
+#define CLEANUP(function) __attribute__((cleanup(function)))
+
+#define SECOND UINT64_C(1000000)
+#define CALL_TIMEOUT (2 * SECOND)  /* a daemon that hangs counts as absent */
+#define CARD_TIMEOUT (40 * SECOND) /* longer than the daemon gives a card */
+#define DEFAULT_WAIT 60
+#define MAX_WAIT 3600
+#define MAX_PIN 8 /* anything longer is a password, and never leaves this process */
+#define UNDECIDED (-1)
+
+struct attempt {
+    pam_handle_t *pamh;
+    sd_bus *bus;
+    const char *daemon; /* its unique name, which a successor cannot have */
+    bool silent;
+    uint64_t wait_until; /* for a card; 0 without the wait option */
+    uint64_t deadline;
+    char *typed;
+};
+
+static uint64_t now(void)
+{
+    struct timespec time;
+    clock_gettime(CLOCK_MONOTONIC, &time);
+    return (uint64_t)time.tv_sec * SECOND + (uint64_t)time.tv_nsec / 1000;
+}
+
+static bool same(const char *a, const char *b)
+{
+    return a && b && strcmp(a, b) == 0;
+}
+
+static void discard(char **secret)
+{
+    if (*secret)
+        explicit_bzero(*secret, strlen(*secret));
+    free(*secret);
+    *secret = NULL;
+}
+
+static void say(const struct attempt *attempt, int style, const char *text)
+{
+    if (!attempt->silent)
+        pam_prompt(attempt->pamh, style, NULL, "%s", text);
+}
+
+static bool is_remote(pam_handle_t *pamh)
+{
+    const void *host = NULL, *service = NULL;
+    if (pam_get_item(pamh, PAM_RHOST, &host) != PAM_SUCCESS ||
+        pam_get_item(pamh, PAM_SERVICE, &service) != PAM_SUCCESS)
+        return true;
+    /* Some lockers say "localhost" for the person at the screen; sshd may say it for anyone. */
+    if (same(service, "sshd") || (host && !same(host, "") && !same(host, "localhost")))
+        return true;
+
+    char *session = NULL; /* sudo inside a remote login names no host */
+    bool remote = sd_pid_get_session(0, &session) >= 0 && sd_session_is_remote(session) > 0;
+    free(session);
+    return remote;
+}
+
+/* What cannot be a PIN goes on to the password module. After a bare Enter that asks for itself. */
+static int leave_for_password(struct attempt *attempt)
+{
+    if (attempt->typed && *attempt->typed)
+        pam_set_item(attempt->pamh, PAM_AUTHTOK, attempt->typed);
+    return PAM_AUTHINFO_UNAVAIL;
+}
+
+/* No reply is wanted: whatever comes of an answer arrives as the result of Login. */
+static int answer(struct attempt *attempt, const char *method, const char *pin)
+{
+    CLEANUP(sd_bus_message_unrefp) sd_bus_message *call = NULL;
+    if (sd_bus_message_new_method_call(attempt->bus, &call, attempt->daemon, PATH, NAME,
+                                       method) < 0 ||
+        sd_bus_message_sensitive(call) < 0)
+        return PAM_BUF_ERR;
+    if (pin && (strlen(pin) > MAX_PIN || sd_bus_message_append(call, "s", pin) < 0))
+        return leave_for_password(attempt); /* too long, or not UTF-8 */
+    attempt->deadline = now() + CARD_TIMEOUT;
+    return sd_bus_send(attempt->bus, call, NULL) < 0 ? PAM_AUTHINFO_UNAVAIL : UNDECIDED;
+}
+
+static int ask_pin(struct attempt *attempt, const char *text)
+{
+    /* Some lockers give the same text to every prompt, which must not cost a second try. */
+    if (attempt->typed)
+        return PAM_AUTH_ERR;
+    int status = pam_prompt(attempt->pamh, PAM_PROMPT_ECHO_OFF, &attempt->typed, "%s ", text);
+    if (status != PAM_SUCCESS || !attempt->typed)
+        return PAM_CONV_ERR;
+    return *attempt->typed ? answer(attempt, "EnterPin", attempt->typed)
+                           : leave_for_password(attempt);
+}
+
+static int ask_last_try(struct attempt *attempt, const char *text)
+{
+    CLEANUP(discard) char *reply = NULL;
+    int status =
+        pam_prompt(attempt->pamh, PAM_PROMPT_ECHO_ON, &reply, "%s Type yes to send it: ", text);
+    if (status != PAM_SUCCESS || !reply)
+        return PAM_CONV_ERR;
+    return strcasecmp(reply, "yes") == 0 ? answer(attempt, "ConfirmLastTry", NULL)
+                                         : PAM_AUTHINFO_UNAVAIL;
+}
+
+static int on_prompt(struct attempt *attempt, sd_bus_message *signal)
+{
+    const char *kind, *text;
+    if (sd_bus_message_read(signal, "ss", &kind, &text) <= 0)
+        return PAM_SYSTEM_ERR;
+    if (same(kind, "enter-pin"))
+        return ask_pin(attempt, text);
+    if (same(kind, "last-try"))
+        return ask_last_try(attempt, text);
+    say(attempt, PAM_TEXT_INFO, text);
+    if (attempt->wait_until)
+        attempt->deadline = attempt->wait_until;
+    return UNDECIDED;
+}
+
+static int on_refusal(struct attempt *attempt, const sd_bus_error *error)
+{
+    if (strncmp(error->name, ERROR_PREFIX, strlen(ERROR_PREFIX)) != 0)
+        return PAM_AUTHINFO_UNAVAIL; /* from the bus: the daemon has gone */
+    const char *name = error->name + strlen(ERROR_PREFIX);
+
+    if (same(name, "UnknownUser"))
+        return PAM_USER_UNKNOWN;
+    if (same(name, "PermissionDenied"))
+        return PAM_PERM_DENIED;
+    if (same(name, "InvalidPin"))
+        return leave_for_password(attempt);
+    bool no_card = same(name, "NotEnrolled") || same(name, "NoCard") ||
+                   same(name, "WrongCard") || same(name, "Unavailable");
+    if (no_card && !attempt->typed)
+        return PAM_AUTHINFO_UNAVAIL;
+
+    pam_syslog(attempt->pamh, LOG_NOTICE, "refused: %s", name);
+    say(attempt, PAM_ERROR_MSG, error->message ? error->message : name);
+    if (same(name, "Blocked"))
+        return PAM_MAXTRIES;
+    return attempt->typed ? PAM_AUTH_ERR : PAM_AUTHINFO_UNAVAIL;
+}
+
+/* Anyone can send us a message, so each is believed only from the sender that may send it. */
+static int on_message(struct attempt *attempt, sd_bus_message *message, uint64_t login)
+{
+    const char *sender = sd_bus_message_get_sender(message);
+    bool from_daemon = same(sender, attempt->daemon), from_bus = same(sender, BUS);
+    uint64_t cookie;
+    uint8_t type;
+
+    if (from_daemon && sd_bus_message_is_signal(message, NAME, "Prompt") > 0)
+        return on_prompt(attempt, message);
+    if (from_bus && sd_bus_message_is_signal(message, BUS, "NameOwnerChanged") > 0)
+        return PAM_AUTHINFO_UNAVAIL;
+    if (sd_bus_message_get_reply_cookie(message, &cookie) < 0 || cookie != login ||
+        sd_bus_message_get_type(message, &type) < 0)
+        return UNDECIDED;
+    if ((from_daemon || from_bus) && type == SD_BUS_MESSAGE_METHOD_ERROR)
+        return on_refusal(attempt, sd_bus_message_get_error(message));
+    if (from_daemon && type == SD_BUS_MESSAGE_METHOD_RETURN)
+        return PAM_SUCCESS;
+    return UNDECIDED;
+}
+
+static int converse(struct attempt *attempt, const char *user)
+{
+    CLEANUP(sd_bus_message_unrefp) sd_bus_message *owner = NULL, *call = NULL;
+    sd_bus *bus = attempt->bus;
+    uint64_t login;
+
+    if (sd_bus_set_method_call_timeout(bus, CALL_TIMEOUT) < 0 ||
+        sd_bus_call_method(bus, BUS, "/", BUS, "AddMatch", NULL, NULL, "s",
+                           "sender='" BUS "',member='NameOwnerChanged',arg0='" NAME "'") < 0 ||
+        sd_bus_call_method(bus, BUS, "/", BUS, "GetNameOwner", NULL, &owner, "s", NAME) < 0 ||
+        sd_bus_message_read(owner, "s", &attempt->daemon) <= 0 ||
+        sd_bus_call_method(bus, attempt->daemon, PATH, BUS ".Peer", "Ping", NULL, NULL, "") < 0 ||
+        sd_bus_message_new_method_call(bus, &call, attempt->daemon, PATH, NAME, "Login") < 0)
+        return PAM_AUTHINFO_UNAVAIL;
+    if (sd_bus_message_append(call, "sa{sv}", user, 1, "wait", "b", attempt->wait_until != 0) < 0)
+        return PAM_USER_UNKNOWN; /* not UTF-8 */
+    if (sd_bus_send(bus, call, &login) < 0)
+        return PAM_AUTHINFO_UNAVAIL;
+
+    attempt->deadline = now() + CARD_TIMEOUT;
+    int result = UNDECIDED;
+    for (uint64_t time = now(); result == UNDECIDED && time < attempt->deadline; time = now()) {
+        CLEANUP(sd_bus_message_unrefp) sd_bus_message *message = NULL;
+        int status = sd_bus_process(bus, &message);
+        if (status == 0)
+            status = sd_bus_wait(bus, attempt->deadline - time);
+        if (status < 0 && status != -EINTR)
+            break;
+        if (message)
+            result = on_message(attempt, message, login);
+    }
+    return result == UNDECIDED ? PAM_AUTHINFO_UNAVAIL : result;
+}
+
+static bool parse_option(struct attempt *attempt, const char *option)
+{
+    unsigned long seconds = DEFAULT_WAIT;
+    char *end = NULL;
+    if (strncmp(option, "wait=", 5) == 0)
+        seconds = strtoul(option + 5, &end, 10);
+    else if (!same(option, "wait"))
+        return false;
+    if ((end && *end) || seconds < 1 || seconds > MAX_WAIT)
+        return false;
+    attempt->wait_until = now() + seconds * SECOND;
+    return true;
+}
+
+EXPORT int pam_sm_authenticate(pam_handle_t *pamh, int flags, int argc, const char **argv)
+{
+    struct attempt attempt = {.pamh = pamh, .silent = (unsigned)flags & PAM_SILENT};
+    const char *user = NULL;
+
+    for (int i = 0; i < argc; i++) {
+        if (!parse_option(&attempt, argv[i])) {
+            pam_syslog(pamh, LOG_ERR, "bad option %s; the only one is wait[=1..3600]", argv[i]);
+            return PAM_SERVICE_ERR;
+        }
+    }
+    if (is_remote(pamh))
+        return PAM_AUTHINFO_UNAVAIL;
+    if (pam_get_user(pamh, &user, NULL) != PAM_SUCCESS || !user || !*user)
+        return PAM_USER_UNKNOWN;
+    /* In a setuid program this ignores the caller's DBUS_SYSTEM_BUS_ADDRESS. */
+    if (sd_bus_open_system(&attempt.bus) < 0)
+        return PAM_AUTHINFO_UNAVAIL;
+
+    int result = converse(&attempt, user);
+    discard(&attempt.typed);
+    sd_bus_close_unref(attempt.bus); /* which cancels an attempt that is still open */
+    return result;
+}
+
+/* There are no credentials to set. */
+EXPORT int pam_sm_setcred(pam_handle_t *pamh, int flags, int argc, const char **argv)
+{
+    (void)pamh, (void)flags, (void)argc, (void)argv;
+    return PAM_SUCCESS;
+}

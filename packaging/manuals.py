@@ -1,0 +1,41 @@
+"""Writes the man pages and shell completions below a share directory, from the parser and docs/."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import shtab
+from argparse_manpage.manpage import Manpage
+
+from handlerd.cli.main import COMMANDS, build_parser
+
+DOCS = Path(__file__).parent.parent / "docs"
+
+
+def from_docs(page: str, name: str, section: int, summary: str) -> str:
+    body = (DOCS / page).read_text().partition("\n")[2].replace("\n## ", "\n# ")
+    text = f"# NAME\n\n{name} - {summary}\n\n# DESCRIPTION\n{body}"
+    argv = ["lowdown", "-s", "-Tman", "--out-no-smarty", f"-Mtitle={name}", f"-Msection={section}"]
+    return subprocess.run(argv, input=text, stdout=subprocess.PIPE, text=True, check=True).stdout
+
+
+def write_all(share: Path) -> None:
+    parser = build_parser(list(COMMANDS))
+    parser.man_short_description = "lock the desktop when a smart card leaves"  # type: ignore[attr-defined]
+    for path, text in {
+        "bash-completion/completions/handlerd": shtab.complete(parser, "bash"),
+        "zsh/vendor-completions/_handlerd": shtab.complete(parser, "zsh"),
+        "man/man1/handlerd.1": str(Manpage(parser)),
+        "man/man5/handlerd.toml.5": from_docs(
+            "configuration.md", "handlerd.toml", 5, "the settings of handlerd"
+        ),
+        "man/man8/pam_handlerd.8": from_docs(
+            "pam.md", "pam_handlerd", 8, "authenticate with a smart card"
+        ),
+    }.items():
+        (share / path).parent.mkdir(parents=True, exist_ok=True)
+        (share / path).write_text(text)
+
+
+if __name__ == "__main__":
+    write_all(Path(sys.argv[1]))

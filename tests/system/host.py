@@ -1,0 +1,161 @@
+"""The container, driven as an administrator and its users would drive a laptop."""
+
+import json
+import os
+import socket
+import subprocess
+from contextlib import contextmanager
+from pathlib import Path
+
+from handlerd.token.stack import READERS, wait_for
+from handlerd.token.vpcd import Inserted
+from tests.support.terminal import Terminal
+
+PASSWORD = "correct horse"
+VPCD_PORT = 35963
+REMOTE = ("-h", "localhost.example")  # only a label; nothing connects to it
+LOGIND = ("org.freedesktop.login1", "/org/freedesktop/login1", "org.freedesktop.login1.Manager")
+
+
+def run(*argv, check=True, stdin="", **options):
+    done = subprocess.run(argv, input=stdin, capture_output=True, text=True, **options)
+    assert not (check and done.returncode), f"{argv}: {done.stdout}{done.stderr}"
+    return done
+
+
+def output(*argv, **options):
+    return run(*argv, check=False, **options).stdout.strip()
+
+
+def apt(*arguments, **options):
+    cache = f"Dir::Cache::archives={Path('build/apt').absolute()}"
+    flags = [
+        "--yes",
+        "--no-install-recommends",
+        "-o",
+        cache,
+        "-o",
+        "Dpkg::Options::=--force-unsafe-io",
+    ]
+    return run("apt-get", *flags, *arguments, **options)
+
+
+def package():
+    (path,) = Path("dist").absolute().glob("*.deb")
+    return path
+
+
+def status():
+    return json.loads(output("handlerd", "status", "--json") or "{}")
+
+
+def configure(text):
+    Path("/etc/handlerd/conf.d/test.toml").write_text(text)
+    before = len(journal("reloaded"))
+    run("systemctl", "reload", "handlerd")
+    wait_for(lambda: len(journal("reloaded")) > before, "the agent to reload")
+
+
+def journal(event, *filters):
+    """The lock agent's events of this name."""
+    lines = output("journalctl", "-u", "handlerd-lock", "-o", "cat", *filters).splitlines()
+    return [e for e in (json.loads(x) for x in lines if x.startswith("{")) if e["event"] == event]
+
+
+class Slot:
+    """A reader of the system's own pcscd."""
+
+    def __init__(self, number=0):
+        self._number, self._inserted = number, None
+
+    def _state(self):
+        return {r["name"]: r["state"] for r in status().get("readers", [])}.get(
+            READERS[self._number]
+        )
+
+    def insert(self, card):
+        wait_for(lambda: self._state() == "empty", "the reader")
+        self._inserted = Inserted(
+            card, socket.create_connection(("127.0.0.1", VPCD_PORT + self._number))
+        )
+        wait_for(lambda: self._state() == "present", "the card")
+        return card
+
+    def pull(self):
+        if self._inserted:
+            self._inserted.pull()
+            self._inserted = None
+            wait_for(lambda: self._state() == "empty", "the card to leave")
+
+
+class Session:
+    """A real logind session, in which a command runs."""
+
+    def __init__(self, user, *argv, kind="x11", seat="seat0", **environment):
+        self.user, self.environment = user, environment
+        before = sessions()
+        variables = {"XDG_SESSION_TYPE": kind, "XDG_SESSION_CLASS": "user", "XDG_SEAT": seat}
+        variables |= environment
+        settings = [f"--setenv={name}={value}" for name, value in variables.items()]
+        run(
+            "systemd-run",
+            f"--property=User={user}",
+            "--property=PAMName=testdm",
+            *settings,
+            *argv,
+        )
+        (self.id,) = wait_for(lambda: sessions(user) - before, "the session")
+
+    def get(self, name):
+        return output("loginctl", "show-session", "--value", f"--property={name}", self.id)
+
+    def runs(self, program):
+        return bool(output("pgrep", "--uid", self.user, "--exact", "--runstates", "R,S,D", program))
+
+    def wait_for_a_listener(self):
+        """Until something has subscribed to this session's signals."""
+        path = output("busctl", "call", *LOGIND, "GetSession", "s", self.id).split('"')[1]
+        stats = (
+            "org.freedesktop.DBus",
+            "/org/freedesktop/DBus",
+            "org.freedesktop.DBus.Debug.Stats",
+        )
+        wait_for(lambda: path in output("busctl", "call", *stats, "GetAllMatchRules"), "a locker")
+
+    @property
+    def ended(self):
+        return self.get("State") in ("", "closing")
+
+
+@contextmanager
+def console_login(user, *options):
+    """A shell from login(1), in a session that claims to be graphical."""
+    login = ["login", "-p", *options, "-f", user]
+    with Terminal(program=["env", "XDG_SESSION_TYPE=x11", *login]) as terminal:
+        terminal.expect("$ ")
+        yield terminal
+
+
+def sessions(user=None):
+    """Ids of logins; newer systemd also lists each user's service manager."""
+    rows = [line.split() for line in output("loginctl", "--no-legend").splitlines()]
+    return {row[0] for row in rows if user in (None, row[2]) and "manager" not in " ".join(row)}
+
+
+class XDesktop(Session):
+    """xss-lock and xsecurelock, under Xvfb."""
+
+    def __init__(self, user, display, *options):
+        super().__init__(user, "xss-lock", *options, "--", "xsecurelock", DISPLAY=display)
+        self.wait_for_a_listener()
+
+    @property
+    def locked(self):
+        return self.runs("xsecurelock") and self.get("LockedHint") == "yes"
+
+    def press(self, *arguments):
+        run("xdotool", *arguments, env=os.environ | self.environment)
+
+    def screenshot(self, name):
+        pipeline = f"xwd -root -silent | xwdtopnm | pnmtopng >build/screenshots/{name}.png"
+        run("bash", "-o", "pipefail", "-c", pipeline, env=os.environ | self.environment)

@@ -1,0 +1,135 @@
+"""Whom the packaged agent locks, and what it does when the lock does not take."""
+
+import os
+import signal
+
+import pytest
+
+from handlerd.token.stack import wait_for
+from tests.support.cards import PIN, Card
+from tests.system.host import (
+    REMOTE,
+    Session,
+    Slot,
+    XDesktop,
+    configure,
+    console_login,
+    journal,
+    output,
+    run,
+    status,
+)
+
+
+def next_event(event, cause):
+    before = len(journal(event))
+    cause()
+    return wait_for(lambda: journal(event)[before:], event)[0]
+
+
+def idle(user, **options):
+    return Session(user, "sleep", "600", **options)
+
+
+def test_only_the_owners_local_graphical_logins_are_locked(slot, second_seat):
+    here = [idle("alice"), idle("alice", kind="wayland", seat=second_seat)]
+    idle("alice", kind="tty")
+    idle("bob")
+    with console_login("alice", *REMOTE):
+        locked = next_event("locked", slot.pull)
+    assert set(locked["sessions"]) == {session.id for session in here}
+
+
+def test_any_card_locks_everyone_who_is_not_authenticated(slot):
+    configure('[lock]\ncards = "any"')
+    idle("alice")
+    bob = idle("bob")
+    run("handlerd", "login", "alice", "--pin-stdin", stdin=PIN)
+    (other := Slot(1)).insert(Card(owner="a directory user"))
+    assert next_event("locked", other.pull)["sessions"] == [bob.id]
+
+
+def test_unconfirmed_lock_is_loud_and_escalates_only_by_choice(slot, yubikey):
+    configure("[lock]\nconfirm_timeout = 0.2")
+    deaf = idle("alice")
+    alarm = next_event("lock not confirmed", slot.pull)
+    assert f"session {deaf.id} of alice" in alarm["problem"]
+    assert alarm in journal("lock not confirmed", "--priority=crit")
+
+    configure('[lock]\nescalation = "logout"')
+    desktop = XDesktop("alice", ":1")
+    assert not deaf.ended
+    slot.insert(yubikey)
+    assert next_event("escalated", slot.pull)["sessions"] == [deaf.id]
+    wait_for(lambda: deaf.ended, "the logout")
+    assert desktop.locked
+
+
+def test_logout_is_for_a_removal_and_a_restart_only_locks(slot):
+    configure('[lock]\naction = "logout"')
+    alice, bob = XDesktop("alice", ":1"), idle("bob")
+    run("systemctl", "restart", "handlerd")
+    wait_for(lambda: alice.locked, "the lock")
+    slot.pull()
+    wait_for(lambda: alice.ended, "the logout")
+    assert not bob.ended
+
+
+def main_pid(unit):
+    return int(output("systemctl", "show", "--value", "--property=MainPID", unit))
+
+
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGSTOP], ids=lambda how: how.name)
+def test_dead_or_hung_daemon_locks_and_is_restarted(slot, how):
+    alice, daemon = XDesktop("alice", ":1"), main_pid("handlerd")
+    assert next_event("locked", lambda: os.kill(daemon, how))["reason"] == "daemon-lost"
+    wait_for(lambda: alice.locked, "the lock")
+    wait_for(lambda: main_pid("handlerd") not in (0, daemon) and status(), "the restart")
+    run("handlerd", "login", "alice", "--pin-stdin", stdin=PIN)
+
+
+def test_removal_while_the_agent_is_down_locks_when_it_returns(slot):
+    alice = XDesktop("alice", ":1")
+    run("systemctl", "stop", "handlerd-lock")
+    slot.pull()
+    run("systemctl", "start", "handlerd-lock")
+    wait_for(lambda: alice.locked, "the lock")
+
+
+def inhibitors():
+    return output("systemd-inhibit", "--list", "--no-legend").count("handlerd ") // 2
+
+
+def test_screen_is_locked_before_the_machine_sleeps(slot, pretend_sleep):
+    # xss-lock would lock for the sleep by itself.
+    alice = XDesktop("alice", ":1", "--ignore-sleep")
+    for _ in range(2):
+        run("handlerd", "login", "alice", "--pin-stdin", stdin=PIN)
+        wait_for(lambda: inhibitors() == 2, "both inhibitors")
+        asleep = pretend_sleep(f"loginctl show-session -p LockedHint {alice.id}; handlerd status")
+        assert "LockedHint=yes" in asleep
+        assert "Authenticated: nobody" in asleep
+        assert journal("locked")[-1]["reason"] == "sleep"
+        wait_for(lambda: status()["readers"], "the daemon to watch again")
+        run("loginctl", "unlock-session", alice.id)
+        wait_for(lambda: alice.get("LockedHint") == "no", "the screen to open")
+
+
+def test_ordinary_user_can_neither_take_the_name_nor_forge_a_signal(slot):
+    name, path = "org.handlerd.Handler1", "/org/handlerd/Handler1"
+    idle("alice")
+    run("handlerd", "login", "alice", "--pin-stdin", stdin=PIN)
+
+    def forge_then_pull():
+        grab = ("org.freedesktop.DBus", "/", "org.freedesktop.DBus", "RequestName", "su", name, "2")
+        assert "Access denied" in run("busctl", "call", *grab, user="bob", check=False).stderr
+        rows = [row.split() for row in output("busctl", "--unique", "--no-legend").splitlines()]
+        for target in [[], *([f"--destination={r[0]}"] for r in rows if "handlerd" in r[3])]:
+            loss = (path, name, "Unauthenticated", "sss", "alice", "reader", "forged")
+            sleep = ("/org/freedesktop/login1", "org.freedesktop.login1.Manager", "PrepareForSleep")
+            run("busctl", "emit", *target, *loss, user="bob")
+            run("busctl", "emit", *target, *sleep, "b", "true", user="bob")
+        assert status()["authenticated"] == ["alice"]
+        slot.pull()
+
+    assert next_event("locked", forge_then_pull)["reason"] == "removed"

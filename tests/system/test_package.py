@@ -1,0 +1,166 @@
+"""The installed package: its services, PAM in real programs, the doctor, upgrade and removal."""
+
+import json
+from pathlib import Path
+
+from handlerd.token.stack import wait_for
+from tests.support.cards import PIN
+from tests.support.terminal import Terminal
+from tests.system.host import (
+    PASSWORD,
+    REMOTE,
+    Session,
+    XDesktop,
+    apt,
+    console_login,
+    output,
+    package,
+    run,
+    status,
+)
+
+COMMON_AUTH = Path("/etc/pam.d/common-auth")
+
+
+def authenticates(user, *answers):
+    typed = "".join(f"{answer}\n" for answer in answers)
+    return (
+        run("pamtester", "common-auth", user, "authenticate", stdin=typed, check=False).returncode
+        == 0
+    )
+
+
+def test_services_are_confined(yubikey):
+    for unit in ("handlerd", "handlerd-lock"):
+        run("systemd-analyze", "security", "--threshold=15", f"{unit}.service")
+        assert output("systemctl", "is-enabled", unit) == "enabled"
+        assert output("pgrep", "--count", "--uid", unit) == "1"
+    for user, argv in (
+        ("bob", ["ls", "/var/lib/handlerd"]),
+        ("bob", ["ls", "/run/handlerd"]),
+        ("handlerd", ["touch", "/var/lib/handlerd/enrollments/alice/x"]),
+    ):
+        assert "Permission denied" in run("runuser", "-u", user, "--", *argv, check=False).stderr
+
+
+def test_reload_fails_on_a_bad_configuration_and_keeps_the_old(slot):
+    run("handlerd", "login", "alice", "--pin-stdin", stdin=PIN)
+    Path("/etc/handlerd/conf.d/test.toml").write_text("oops = 1")
+    assert run("systemctl", "reload", "handlerd", check=False).returncode
+    assert status()["authenticated"] == ["alice"]
+
+
+def test_pin_and_password_work_in_sudo_and_login(slot):
+    Path("/etc/sudoers.d/alice").write_text("alice ALL=(ALL) ALL\n")
+    sudo = ["runuser", "-u", "alice", "--", "sudo", "-k"]
+    for secret in (PIN, PASSWORD):
+        with Terminal(program=[*sudo, "id", "-un"]) as terminal:
+            terminal.type(f"{secret}\n", after="PIN (3 tries left): ")
+            terminal.expect("root")
+        with Terminal(program=["login", "alice"]) as terminal:
+            terminal.type(f"{secret}\n", after="PIN (3 tries left): ")
+            terminal.type("id\n", after="$ ")
+            terminal.expect("(alice)")
+
+
+def test_card_is_not_offered_inside_a_remote_login(slot):
+    for options, prompt in (((), "PIN"), (REMOTE, "Password")):
+        with console_login("alice", *options) as terminal:
+            terminal.type("pamtester common-auth alice authenticate\n")
+            terminal.expect(prompt)
+
+
+def test_card_only_login_and_the_way_back(slot):
+    run("pam-auth-update", "--enable", "handlerd-card-only")
+    run("gpasswd", "--add", "alice", "handlerd-card-only")
+    assert authenticates("alice", PIN)
+    assert not authenticates("alice", PASSWORD, PASSWORD)
+    assert authenticates("bob", PASSWORD)
+    run("gpasswd", "--delete", "alice", "handlerd-card-only")
+    assert authenticates("alice", PASSWORD)
+    assert authenticates("alice", PIN)
+    run("pam-auth-update", "--disable", "handlerd-card-only")
+
+
+def doctor(*options, **how):
+    findings = json.loads(output("handlerd", "doctor", "alice", "--json", *options, **how))
+    return {(f["check"], f["status"]): f["fix"] for f in findings if f["status"] != "ok"}
+
+
+def test_doctor_finds_what_is_broken_and_says_how_to_mend_it(slot):
+    assert doctor() == {}
+    assert set(doctor(user="alice")) == {("polkit", "warning"), ("enrolment", "warning")}
+
+    rule = Path("/etc/polkit-1/rules.d/00-deny.rules")
+    rule.write_text(
+        'polkit.addRule(function (a, s) { if (s.user == "handlerd-lock") return "no"; });'
+    )
+    wait_for(lambda: ("polkit", "failed") in doctor(), "polkit to read the rule")
+    rule.unlink()
+    run("systemctl", "stop", "handlerd-lock")
+    run("pam-auth-update", "--disable", "handlerd")
+    fixes = doctor()
+    assert set(fixes) == {("services", "failed"), ("PAM", "warning")}
+    for fix in fixes.values():
+        run(*fix.partition(";")[0].split())
+    wait_for(lambda: doctor() == {}, "the fixes to work")
+
+
+def test_doctor_tests_the_lock_for_real(slot, yubikey):
+    def verdict():
+        argv = ["handlerd", "doctor", "--test-lock"]
+        with Terminal(program=["runuser", "-u", "alice", "--", *argv]) as terminal:
+            terminal.expect("Pull your card now")
+            slot.pull()
+            return terminal.finish("confirm")
+
+    XDesktop("alice", ":1")
+    assert verdict() == 0
+    slot.insert(yubikey)
+    Session("alice", "sleep", "600")
+    assert verdict() == 1
+
+
+def test_manuals_and_completion_are_installed(yubikey):
+    for page, text in (
+        ("1/handlerd.1", "unenroll"),
+        ("5/handlerd.toml.5", "crl_files"),
+        ("8/pam_handlerd.8", "PAM_MAXTRIES"),
+    ):
+        assert text in output("zcat", f"/usr/share/man/man{page}.gz")
+    script = ". /usr/share/bash-completion/completions/handlerd; "
+    script += "COMP_WORDS=(handlerd unen); COMP_CWORD=1; _shtab_handlerd; echo $COMPREPLY"
+    assert output("bash", "-c", script) == "unenroll"
+
+
+def test_upgrade_keeps_everything_and_removal_takes_pam_out(slot, tmp_path):
+    settings = Path("/etc/handlerd/handlerd.toml")
+    settings.write_text(
+        edited := settings.read_text().replace("#confirm_timeout = 5", "confirm_timeout = 6")
+    )
+    run("dpkg-deb", "--raw-extract", package(), tmp_path / "next")
+    run("sed", "-i", "/^Version:/s/$/+1/", tmp_path / "next/DEBIAN/control")
+    run("dpkg-deb", "-Znone", "--build", tmp_path / "next", tmp_path / "next.deb")
+    apt("install", tmp_path / "next.deb")
+    assert settings.read_text() == edited
+    assert authenticates("alice", PIN)
+
+    sudo = Path("/etc/pam.d/sudo")
+    sudo.write_text("auth required pam_handlerd.so\n" + (original := sudo.read_text()))
+    refused = apt("remove", "handlerd", check=False)
+    assert "would lock you out" in refused.stdout + refused.stderr
+    assert authenticates("alice", PIN)
+    sudo.write_text(original)
+
+    run("pam-auth-update", "--enable", "handlerd-card-only")
+    run("gpasswd", "--add", "alice", "handlerd-card-only")
+    apt("remove", "handlerd")
+    assert "handlerd" not in COMMON_AUTH.read_text()
+    assert authenticates("alice", PASSWORD)
+    assert not Path("/usr/lib/handlerd").exists()
+
+    run("gpasswd", "--delete", "alice", "handlerd-card-only")
+    apt("install", package())
+    run("pam-auth-update", "--enable", "handlerd")
+    wait_for(status, "the daemon")
+    assert authenticates("alice", PIN)
