@@ -9,7 +9,7 @@ from handlerd.config import Config
 from handlerd.doctor import Finding
 from handlerd.errors import Failure, Refusal
 from handlerd.pcsc.connection import Connection
-from handlerd.pcsc.context import Context
+from handlerd.pcsc.context import Context, PcscError
 from handlerd.text import count_tries
 from handlerd.trust import certificates, validation
 from handlerd.trust.store import Enrollment, Store
@@ -31,8 +31,12 @@ def hardware(user: str, config: Config) -> Iterator[Finding]:
         worker.submit(lambda: findings.extend(_hardware(user, config))).result(_PATIENCE)
     except TimeoutError:
         findings.append(Finding("pcscd", "failed", "pcscd or a card hangs.", _RESTART_PCSCD))
-    except Refusal as refusal:
-        findings.append(Finding("pcscd", "failed", str(refusal), _RESTART_PCSCD))
+    except PcscError as error:
+        if error.denied:  # polkit admits only root and the login in the foreground
+            detail = "It refuses this login, so the card cannot be checked."
+            findings.append(Finding("pcscd", "warning", detail, "sudo handlerd doctor"))
+        else:
+            findings.append(Finding("pcscd", "failed", str(error), _RESTART_PCSCD))
     worker.close()
     yield from findings
 

@@ -183,7 +183,7 @@ def test_cancelled_prompt_aborts_the_attempt(desk, pam):
 
 def test_wait_option_waits_for_a_card_but_not_for_ever(desk, pam):
     card = desk.enrolled()
-    assert pam(options="wait=1").code == "AUTHINFO_UNAVAIL"
+    assert pam(options="wait=2").expect("Insert your card.").code == "AUTHINFO_UNAVAIL"
     talk = pam(options="wait")
     desk.insert(card)
     assert talk.answer("PIN", PIN).code == "SUCCESS"

@@ -60,6 +60,7 @@ def slot(yubikey):
     print(output("journalctl", "--lines", "40"))
     for session in sessions():
         run("loginctl", "kill-session", "--signal=KILL", session, check=False)
+    run("systemctl", "stop", "user@*.service")
     wait_for(lambda: not sessions(), "the sessions to end")
     slot.pull()
     configure("")

@@ -89,7 +89,7 @@ def doctor(*options, **how):
 
 def test_doctor_finds_what_is_broken_and_says_how_to_mend_it(slot):
     assert doctor() == {}
-    assert set(doctor(user="alice")) == {("polkit", "warning"), ("enrolment", "warning")}
+    assert set(doctor(user="alice").values()) == {"sudo handlerd doctor"}
 
     rule = Path("/etc/polkit-1/rules.d/00-deny.rules")
     rule.write_text(
