@@ -34,7 +34,7 @@
     Untrusted         The certificate fails validation for another reason.
     BadSignature      The card did not prove that it holds the certificate's key.
     Cancelled         The caller called Cancel.
-    Timeout           The card gave no result within 30 seconds.
+    Timeout           The card gave no result within 30 seconds (10 before the PIN).
     NotExpected       The caller has no attempt that waits for this call, or has one already.
     LimitExceeded     The caller's user id has 8 attempts open already.
     Unavailable       pcscd does not answer, or refuses the service.
@@ -127,7 +127,8 @@
       empty for a card that is not identified. The account may still have another card in.
 
       removed         The card was taken out, or has gone mute.
-      reinserted      It was taken out and one was put in, or it failed the probe or broke off.
+      reinserted      It was taken out and one was put in.
+      in-doubt        It failed the probe, broke off, or showed another certificate.
       unwatched       The service was not running for a while, and a swap cannot be ruled out.
       sleep           The machine is about to sleep, or has slept.
       reader-lost     The reader has gone or failed. This is how a USB token leaves.

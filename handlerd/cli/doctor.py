@@ -53,14 +53,16 @@ def _check(user: str, test_lock: bool) -> Iterator[Finding]:
     yield from system.services()
     yield from system.daemon()
     yield from system.polkit()
+    settings = None
     try:
         settings = load_checked()
         yield Finding("configuration", "ok", "The settings and the trust files can be read.")
+        yield from system.file_access(settings)
         yield from cards.hardware(user, settings)
         yield from cards.enrollments(user, settings)
     except Refusal as refusal:
         fix = "Correct that, then run `sudo systemctl reload-or-restart handlerd`."
         yield Finding("configuration", "failed", str(refusal), fix)
     yield from system.pam()
-    if test_lock:
-        yield asyncio.run(lock.test_lock(user, lambda text: print(text, file=sys.stderr)))
+    if test_lock and settings:
+        yield asyncio.run(lock.test_lock(user, settings, lambda text: print(text, file=sys.stderr)))

@@ -15,10 +15,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    settings = load_checked()
+    logs.configure()
+    # A daemon that did not start would lock nobody.
+    settings = load_checked(
+        lambda refusal: logs.log.critical("cards from a CA cannot log in", problem=str(refusal))
+    )
     try:
         files.make_directory(settings.runtime_dir, 0o750)
     except OSError as error:
         raise bad_setup(f"runtime_dir: {settings.runtime_dir}: {error.strerror}") from None
-    logs.configure()
     terminal.run_until_stopped(Daemon(settings).run())

@@ -115,7 +115,7 @@ class CardWork:
                 card = open_card(connection, self.config)
             except Refusal as refusal:
                 if refusal.failure is Failure.WRONG_CARD:
-                    self._learn(profile="")
+                    self._learn(profile="", user="")
                 raise
             self._learn(profile=card.profile)
             yield card

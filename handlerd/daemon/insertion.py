@@ -17,6 +17,7 @@ from handlerd.worker import Worker
 
 T = TypeVar("T")
 ANSWER_SECONDS = 5.0  # for what needs no person
+CHECK_SECONDS = 10.0  # the password prompt may be waiting behind this
 LOGIN_SECONDS = 30.0  # a token may wait 15 s for a touch
 _SETTLE_SECONDS = 1.0  # pcscd polls some readers, every 0.4 s
 _MAX_BUSY_DELAY = 5.0
@@ -114,7 +115,7 @@ class Insertion:
             self._post(events.Examined(job.attempt, self._number, outcome))
 
         try:
-            async with asyncio.timeout(LOGIN_SECONDS):
+            async with asyncio.timeout(CHECK_SECONDS if job.pin is None else LOGIN_SECONDS):
                 answer(await self._run(lambda: self._work.examine(job, abandoned)))
         except TimeoutError:
             late = Refusal(Failure.TIMEOUT, "The card did not answer in time.")

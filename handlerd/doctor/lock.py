@@ -6,6 +6,7 @@ from collections.abc import Callable
 from handlerd.bus import logind
 from handlerd.bus.connection import Connection
 from handlerd.bus.follower import News, Transition, follow
+from handlerd.config import Config
 from handlerd.doctor import Finding
 from handlerd.errors import Refusal
 
@@ -18,14 +19,18 @@ _NO_LOCKER = (
 )
 
 
-async def test_lock(user: str, say: Callable[[str], None]) -> Finding:
+async def test_lock(user: str, config: Config, say: Callable[[str], None]) -> Finding:
+    if "logout" in (config.lock_action, config.escalation):
+        say("Save your work first: with these settings, pulling the card can log you out.")
     try:
-        return await _test(await Connection.open(), user, say)
+        return await _test(await Connection.open(), user, config, say)
     except Refusal as refusal:
         return _failed(str(refusal), "Check that D-Bus and systemd-logind are running.")
 
 
-async def _test(connection: Connection, user: str, say: Callable[[str], None]) -> Finding:
+async def _test(
+    connection: Connection, user: str, config: Config, say: Callable[[str], None]
+) -> Finding:
     sessions = logind.lockable(await logind.local_sessions(connection, lambda name: name == user))
     # One that is locked already would prove nothing.
     if not (sessions := await logind.not_locked(connection, sessions, within=0)):
@@ -46,6 +51,9 @@ async def _test(connection: Connection, user: str, say: Callable[[str], None]) -
         return Finding("lock", "ok", "The card left, and the desktop confirmed the lock.")
     if owner != user:
         return _failed(f"That card was not known as {user}'s.", f"sudo handlerd enroll {user}")
+    if not config.confirm_timeout:
+        detail = "The card left. This desktop confirms no lock, so only you can tell."
+        return Finding("lock", "warning", detail, "If it stayed open, see docs/locking.md.")
     names = ", ".join(session.id for session in still_open)
     return _failed(f"Session {names} did not confirm the lock.", _NO_LOCKER)
 

@@ -3,6 +3,7 @@
 import asyncio
 import os
 import re
+import shlex
 import shutil
 import subprocess
 from collections.abc import Iterator
@@ -10,13 +11,15 @@ from contextlib import suppress
 from pathlib import Path
 
 from handlerd.bus.client import fetch_properties
+from handlerd.config import DEFAULT_PATH, Config
 from handlerd.doctor import Finding
 from handlerd.errors import Refusal
 
 _DAEMON, _AGENT = "handlerd.service", "handlerd-lock.service"
+_DELAY_SLEEP = "org.freedesktop.login1.inhibit-delay-sleep"
 _POLKIT = {
-    _DAEMON: ("org.debian.pcsc-lite.access_pcsc", "org.debian.pcsc-lite.access_card"),
-    _AGENT: ("org.freedesktop.login1.lock-sessions",),
+    _DAEMON: ("org.debian.pcsc-lite.access_pcsc", "org.debian.pcsc-lite.access_card", _DELAY_SLEEP),
+    _AGENT: ("org.freedesktop.login1.lock-sessions", "org.freedesktop.login1.manage", _DELAY_SLEEP),
 }
 _RULES = "/usr/share/polkit-1/rules.d/60-handlerd.rules"
 
@@ -72,6 +75,21 @@ def polkit() -> Iterator[Finding]:
                 yield Finding("polkit", "failed", f"{unit} is denied {', '.join(denied)}.", fix)
             else:
                 yield Finding("polkit", "ok", f"{unit} has what it needs.")
+
+
+def file_access(config: Config) -> Iterator[Finding]:
+    """That root can read a file says nothing about the services' own accounts."""
+    if os.geteuid() or not _has_systemd():
+        return
+    settings = [DEFAULT_PATH, *(DEFAULT_PATH.parent / "conf.d").glob("*.toml")]
+    trust = [config.state_dir, *config.ca_files, *config.crl_files]
+    for unit, paths in ((_DAEMON, settings + trust), (_AGENT, settings)):
+        user = _unit(unit, "User")
+        for path in filter(os.path.exists, paths if user else ()):
+            if _run("runuser", "-u", user, "--", "test", "-r", str(path)).returncode:
+                change = "chgrp handlerd" if path == config.state_dir else "chmod a+r"
+                fix = f"sudo {change} {shlex.quote(str(path))}"
+                yield Finding("configuration", "failed", f"{unit} cannot read {path}.", fix)
 
 
 def pam() -> Iterator[Finding]:

@@ -9,7 +9,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 
 from handlerd.bus import logind
-from handlerd.bus.connection import Connection
+from handlerd.bus.connection import BusError, Connection
 from handlerd.errors import bad_setup
 from handlerd.lock.ledger import Lock
 from handlerd.worker import Worker
@@ -48,8 +48,11 @@ async def lock(target: Target) -> Started:
     await asyncio.gather(*(logind.lock(target.connection, session) for session in sessions))
 
     async def confirm(seconds: float) -> Unconfirmed | None:
-        if not (still_open := await logind.not_locked(target.connection, sessions, seconds)):
-            return None
+        try:
+            if not (still_open := await logind.not_locked(target.connection, sessions, seconds)):
+                return None
+        except BusError as error:
+            return Unconfirmed(str(error), sessions)
         names = ", ".join(f"{session.id} of {session.user}" for session in still_open)
         return Unconfirmed(f"No lock screen has answered in session {names}.", still_open)
 
@@ -62,6 +65,8 @@ async def log_out(target: Target) -> Started:
         sessions = await logind.local_sessions(target.connection, target.affects)
     if not target.lock.user:  # an unknown card costs only the person at the screen their work
         sessions = [session for session in sessions if session.active]
+    if not target.lock.deliberate:  # a console can never be locked, and may be running the upgrade
+        sessions = [session for session in sessions if session.graphical]
     await asyncio.gather(*(logind.terminate(target.connection, session) for session in sessions))
     return Started("logged out", {"action": "logout", "sessions": [s.id for s in sessions]})
 

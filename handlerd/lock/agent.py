@@ -12,13 +12,14 @@ from handlerd.bus.connection import BusError, Connection
 from handlerd.bus.follower import Absent, Attached, News, follow
 from handlerd.bus.sleep import guard_sleep
 from handlerd.errors import Refusal
-from handlerd.lock.actions import Started, Target, Unconfirmed
+from handlerd.lock.actions import Started, Target
 from handlerd.lock.ledger import Ledger, Lock
 from handlerd.lock.policy import Policy
 from handlerd.logs import audit, log
 from handlerd.machine.events import Reason
 from handlerd.record import Record, now
 
+_FIRST_RETRY_DELAY = 0.5
 _MAX_RETRY_DELAY = 30.0
 # logind grants 5 s by default.
 _WAIT_FOR_DAEMON = 1.0
@@ -96,11 +97,11 @@ class Agent:
         for lock in {lock.user: lock for lock in locks}.values():
             self._ledger.owed[lock.user] = [lock.reader, lock.reason]
             self._ledger.locked_at[lock.user] = now()
-            self._start(lock, delay=0.5)
+            self._start(lock, waited=0)
         # After the locks, which are already first in the loop's queue.
         asyncio.get_running_loop().call_soon(self._save)
 
-    def _start(self, lock: Lock, delay: float) -> None:
+    def _start(self, lock: Lock, waited: float) -> None:
         if retry := self._retries.pop(lock.user, None):
             retry.cancel()
         policy = self._policy
@@ -109,30 +110,30 @@ class Agent:
             return policy.covers(lock, user) and not self._ledger.is_authenticated(user)
 
         if affects(policy.only_user or lock.user):
-            self._spawn(self._act(Target(lock, self._connection, affects), delay))
+            self._spawn(self._act(Target(lock, self._connection, affects), waited))
         else:
             self._ledger.owed.pop(lock.user, None)
 
-    async def _act(self, target: Target, delay: float) -> None:
-        lock, action = target.lock, self._policy.action(target.lock)
+    async def _act(self, target: Target, waited: float) -> None:
+        lock, patience = target.lock, self._policy.config.confirm_timeout
+        action = self._policy.action(lock, late=waited > 0)
         try:
             started = await action(target) if action else Started("not locked", {"action": "none"})
         except Exception as error:  # noqa: BLE001 - whatever went wrong, the lock is still owed
             _report_failure("lock failed", lock, error)
+            delay = min(waited + _FIRST_RETRY_DELAY, _MAX_RETRY_DELAY)
             self._retries[lock.user] = asyncio.get_running_loop().call_later(
-                delay, self._start, lock, min(delay * 2, _MAX_RETRY_DELAY)
+                delay, self._start, lock, waited + delay
             )
+            if waited < patience <= waited + delay:  # the next try would come too late
+                await self._escalate(target, "The lock keeps failing.")
             return
         audit.info(started.event, **asdict(lock), **started.details)
         self._ledger.owed.pop(lock.user, None)
         self._save()
-        if started.confirm and (seconds := self._policy.config.confirm_timeout):
-            try:
-                doubt = await started.confirm(seconds)
-            except Refusal as refusal:
-                doubt = Unconfirmed(str(refusal))
-            if doubt and target.affects(self._policy.only_user or lock.user):
-                await self._escalate(replace(target, sessions=doubt.sessions), doubt.problem)
+        doubt = await started.confirm(patience) if started.confirm and patience else None
+        if doubt and target.affects(self._policy.only_user or lock.user):
+            await self._escalate(replace(target, sessions=doubt.sessions), doubt.problem)
 
     async def _escalate(self, target: Target, problem: str) -> None:
         facts = asdict(target.lock)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from handlerd.bus.follower import Absent, Attached, Changed, News, Transition
+from handlerd.machine.events import Reason
 
 DAEMON_LOST = "daemon-lost"
 
@@ -14,6 +15,11 @@ class Lock:
     user: str  # empty for a card that was not identified
     reader: str
     reason: str
+
+    @property
+    def deliberate(self) -> bool:
+        """Whether the card was seen to be taken away, rather than given up by handlerd."""
+        return self.reason in (Reason.REMOVED, Reason.REINSERTED, Reason.READER_LOST)
 
 
 @dataclass

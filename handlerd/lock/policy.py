@@ -6,11 +6,6 @@ from handlerd.config import Config
 from handlerd.lock import actions
 from handlerd.lock.actions import Action
 from handlerd.lock.ledger import Lock
-from handlerd.machine.events import Reason
-
-# Only these show that the person took the card away. An upgrade or a sleep must not cost them
-# their unsaved work, so every other reason locks where these log out.
-_DELIBERATE = (Reason.REMOVED, Reason.REINSERTED, Reason.READER_LOST)
 
 
 @dataclass(frozen=True)
@@ -25,15 +20,18 @@ class Policy:
             return False
         return lock.user == user if lock.user else self.config.lock_cards == "any"
 
-    def action(self, lock: Lock) -> Action | None:
+    def action(self, lock: Lock, late: bool) -> Action | None:
         if self.command:
             return actions.command(self.command)
         name = self.config.lock_action
-        if name == "logout" and lock.reason not in _DELIBERATE:
+        # An upgrade or a sleep must not cost anyone their unsaved work; nor must a late retry.
+        if name == "logout" and (late or not lock.deliberate):
             name = "lock"
         return _named(name, self.config.lock_command)
 
     def escalation(self) -> Action | None:
+        if self.command:  # a locker fails when the screen is locked already, which is no emergency
+            return None
         return _named(self.config.escalation, self.config.escalation_command)
 
 

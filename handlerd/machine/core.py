@@ -18,6 +18,9 @@ class Core:
         self.logins: dict[int, Login] = {}
         self.observing = False
         self._effects: list[effects.Effect] = []
+        # Whose cards were in before a sleep. One that cannot be read afterwards, because another
+        # program holds it, must still lock its owner when it is pulled.
+        self._presumed: dict[str, events.Watched] = {}
         self._numbers = itertools.count(1)
         for name, card in watched.items():
             reader = self._reader(name)
@@ -56,9 +59,15 @@ class Core:
                 self.observing = True
                 self._lose([name for name in self.readers if name not in slots], Reason.READER_LOST)
                 for name, slot in slots.items():
-                    self._reader(name).observe(slot)
+                    reader, before = self._reader(name), self._presumed.get(name)
+                    if before and slot == events.Slot(True, before.counter):
+                        reader.identity = events.Identity(user=before.identity.user)
+                    reader.observe(slot)
+                self._presumed.clear()
             case events.Blinded(reason):
                 self.observing = False
+                if reason in (Reason.SLEEP, Reason.BUS_LOST):  # pcscd goes on counting
+                    self._presumed.update(self.watched())
                 self._lose(list(self.readers), reason)
             case events.Failed(error):
                 self._abandon(error)

@@ -12,6 +12,7 @@ class Reason(StrEnum):
 
     REMOVED = "removed"
     REINSERTED = "reinserted"
+    IN_DOUBT = "in-doubt"
     UNWATCHED = "unwatched"
     SLEEP = "sleep"
     READER_LOST = "reader-lost"
@@ -85,7 +86,7 @@ class Doubted:
     """This may not be the same card any more, although pcscd reported nothing."""
 
     insertion: int
-    reason: Reason = Reason.REINSERTED
+    reason: Reason = Reason.IN_DOUBT
 
 
 @dataclass(frozen=True)

@@ -123,7 +123,7 @@ class Login:
         cards.sort(key=lambda card: (card.identity.user != self.user, -card.insertion))
         if cards and cards[0].identity.user == self.user:
             # Beside an own card, one that hides its certificate is a stranger's: no PIN for it.
-            cards = [card for card in cards if card.identity.fingerprint]
+            cards = [card for card in cards if card.identity.fingerprint or card.identity.user]
         refusals = {card: self._passed_over.get((card.insertion, card.identity)) for card in cards}
         untried = [card for card in cards if not refusals[card]]
         settled = [card for card in untried if card.state in ("present", "authenticated")]

@@ -15,8 +15,11 @@ from handlerd.text import printable
 from handlerd.trust import certificates
 
 
-def check_files(config: Config) -> None:
+def check_authorities(config: Config) -> None:
     _authorities(config)
+
+
+def check_crls(config: Config) -> None:
     _crls(config)
 
 

@@ -98,7 +98,7 @@ static int answer(struct attempt *attempt, const char *method, const char *pin)
     if (sd_bus_message_new_method_call(attempt->bus, &call, attempt->daemon, PATH, NAME,
                                        method) < 0 ||
         sd_bus_message_sensitive(call) < 0)
-        return PAM_BUF_ERR;
+        return PAM_AUTHINFO_UNAVAIL;
     if (pin && (strlen(pin) > MAX_PIN || sd_bus_message_append(call, "s", pin) < 0))
         return leave_for_password(attempt); /* too long, or not UTF-8 */
     attempt->deadline = now() + CARD_TIMEOUT;
@@ -124,6 +124,9 @@ static int ask_last_try(struct attempt *attempt, const char *text)
         pam_prompt(attempt->pamh, PAM_PROMPT_ECHO_ON, &reply, "%s Type yes to send it: ", text);
     if (status != PAM_SUCCESS || !reply)
         return PAM_CONV_ERR;
+    /* A locker that repeats itself would give the PIN to the password module next. */
+    if (same(reply, attempt->typed))
+        return PAM_AUTH_ERR;
     return strcasecmp(reply, "yes") == 0 ? answer(attempt, "ConfirmLastTry", NULL)
                                          : PAM_AUTHINFO_UNAVAIL;
 }
@@ -132,7 +135,7 @@ static int on_prompt(struct attempt *attempt, sd_bus_message *signal)
 {
     const char *kind, *text;
     if (sd_bus_message_read(signal, "ss", &kind, &text) <= 0)
-        return PAM_SYSTEM_ERR;
+        return PAM_AUTHINFO_UNAVAIL;
     if (same(kind, "enter-pin"))
         return ask_pin(attempt, text);
     if (same(kind, "last-try"))
@@ -189,13 +192,29 @@ static int on_message(struct attempt *attempt, sd_bus_message *message, uint64_t
     return UNDECIDED;
 }
 
+/* Left to itself, sd-bus waits a minute and a half for a bus that hangs. */
+static bool becomes_ready(sd_bus *bus)
+{
+    uint64_t deadline = now() + CALL_TIMEOUT;
+    for (uint64_t time = now(); time < deadline; time = now()) {
+        int status = sd_bus_process(bus, NULL);
+        if (sd_bus_is_ready(bus) > 0)
+            return true;
+        if (status == 0)
+            status = sd_bus_wait(bus, deadline - time);
+        if (status < 0 && status != -EINTR)
+            break;
+    }
+    return false;
+}
+
 static int converse(struct attempt *attempt, const char *user)
 {
     CLEANUP(sd_bus_message_unrefp) sd_bus_message *owner = NULL, *call = NULL;
     sd_bus *bus = attempt->bus;
     uint64_t login;
 
-    if (sd_bus_set_method_call_timeout(bus, CALL_TIMEOUT) < 0 ||
+    if (!becomes_ready(bus) || sd_bus_set_method_call_timeout(bus, CALL_TIMEOUT) < 0 ||
         sd_bus_call_method(bus, BUS, "/", BUS, "AddMatch", NULL, NULL, "s",
                            "sender='" BUS "',member='NameOwnerChanged',arg0='" NAME "'") < 0 ||
         sd_bus_call_method(bus, BUS, "/", BUS, "GetNameOwner", NULL, &owner, "s", NAME) < 0 ||

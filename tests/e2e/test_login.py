@@ -148,7 +148,7 @@ def test_pin_does_not_go_to_a_piv_card_that_was_swapped_in_unseen(desk):
     card.become(Card(owner="mallory"))
     desk.peer.call("EnterPin", "s", PIN)
     assert attempt.result(30) == "CardRemoved"
-    desk.peer.expect(lost("reinserted"), ("CardPresented", "", READER))
+    desk.peer.expect(lost("in-doubt"), ("CardPresented", "", READER))
     assert card.pins_sent == 0
 
 

@@ -121,7 +121,8 @@ def test_wrong_pins_the_last_try_and_a_blocked_card(desk, pam):
         assert talk.code == "AUTH_ERR"
         assert "Password" not in talk.shown
     # Some lockers answer every prompt with the same text.
-    assert pam().answer("PIN (1 try left)", PIN).answer("Type yes", PIN).code == "AUTHINFO_UNAVAIL"
+    assert pam().answer("PIN (1 try left)", PIN).answer("Type yes", PIN).code == "AUTH_ERR"
+    assert pam().answer("PIN", PIN).answer("Type yes", "no").code == "AUTHINFO_UNAVAIL"
     assert card.pins_sent == 2
     assert pam().answer("PIN", WRONG_PIN).answer("Type yes", "yes").code == "MAXTRIES"
     assert pam().expect("blocked").code == "MAXTRIES"
@@ -149,6 +150,7 @@ def test_without_bus_daemon_enrolment_or_card_it_steps_aside_silently(bare_desk,
         desk.start_pcscd,
         lambda: desk.insert(Card(owner="mallory")),
         lambda: desk.processes["daemon"].send_signal(signal.SIGSTOP),
+        lambda: desk.processes["bus"].send_signal(signal.SIGSTOP),
     ):
         step()
         talk = pam()

@@ -84,8 +84,8 @@ def test_probe_finds_a_swap_that_pcscd_missed(bare_desk, kind):
     seen = len(card.commands)
     wait_for(lambda: len(card.commands) > seen + 3, "probes")
     card.become(Card(kind, "mallory"))
-    desk.peer.expect(lost("reinserted"), ("CardPresented", "", READER))
-    desk.expect_locks(("alice", "reinserted"))
+    desk.peer.expect(lost("in-doubt"), ("CardPresented", "", READER))
+    desk.expect_locks(("alice", "in-doubt"))
 
 
 def test_login_does_not_hide_a_swap_from_the_probe(bare_desk):
@@ -95,7 +95,7 @@ def test_login_does_not_hide_a_swap_from_the_probe(bare_desk):
     assert desk.peer.authenticate("") == "InvalidPin"  # by now the probe has begun
     card.become(Card("enroller", "mallory"))
     desk.peer.login()
-    desk.peer.expect(lost("reinserted"))
+    desk.peer.expect(lost("in-doubt"))
 
 
 def test_card_that_fails_once_on_insertion_is_still_watched_for_its_owner(desk):
@@ -111,8 +111,8 @@ def test_card_that_ignores_the_probe_locks(desk):
     card = desk.log_in(desk.enrolled("enroller"))
     release = threading.Event()
     card.tamper = lambda apdu, response: release.wait() and response
-    desk.peer.expect(lost("reinserted"))
-    desk.expect_locks(("alice", "reinserted"))
+    desk.peer.expect(lost("in-doubt"))
+    desk.expect_locks(("alice", "in-doubt"))
     release.set()
 
 

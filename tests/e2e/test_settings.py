@@ -59,6 +59,26 @@ def test_command_that_fails_is_reported_loudly_and_escalated(desk):
     assert "false ended with status 1" in alarm["problem"]
 
 
+def test_lock_that_keeps_failing_is_escalated_once(desk):
+    restart_agent(
+        desk, 'confirm_timeout = 0.1\nescalation = "command"\nescalation_command = LOCKER'
+    )
+    desk.present(desk.enrolled())
+    desk.pull()  # and this bus has no logind
+    wait_for(lambda: len(desk.events("agent", "lock failed")) > 2, "more tries")
+    desk.expect_locks(("alice", "removed"))
+
+
+def test_daemon_with_a_bad_crl_refuses_logins_but_still_locks(bare_desk):
+    (bare_desk.directory / "conf.d/crl").touch()
+    bare_desk.configure('[trust]\ncrl_files = ["crl"]')
+    desk = bare_desk.start_all()
+    desk.present(desk.enrolled())
+    assert desk.peer.authenticate(PIN) == "BadSetup"
+    desk.pull()
+    desk.expect_locks(("alice", "removed"))
+
+
 def test_agent_with_a_broken_configuration_still_locks(desk):
     desk.kill("agent")
     desk.config.write_text("oops")

@@ -91,6 +91,9 @@ def test_doctor_finds_what_is_broken_and_says_how_to_mend_it(slot):
     assert doctor() == {}
     assert set(doctor(user="alice").values()) == {"sudo handlerd doctor"}
 
+    Path("/etc/handlerd/handlerd.toml").chmod(0o600)
+    run(*doctor()["configuration", "failed"].split())
+
     rule = Path("/etc/polkit-1/rules.d/00-deny.rules")
     rule.write_text(
         'polkit.addRule(function (a, s) { if (s.user == "handlerd-lock") return "no"; });'
