@@ -2,10 +2,14 @@
 
 import os
 import pwd
+import re
+from contextlib import suppress
+from pathlib import Path
 
 from handlerd.errors import Failure, Refusal
 
 MAX_NAME = 200
+_RESERVED = range(61184, 65536)
 
 
 def find(name: str) -> pwd.struct_passwd:
@@ -16,6 +20,16 @@ def find(name: str) -> pwd.struct_passwd:
     except (KeyError, ValueError):
         pass
     raise Refusal(Failure.UNKNOWN_USER, f"There is no account named {name[:MAX_NAME]!r}.")
+
+
+def is_system(account: pwd.struct_passwd) -> bool:
+    """Root, the accounts below UID_MIN of login.defs, systemd's dynamic ones, and nobody."""
+    lowest = 1000
+    with suppress(OSError):
+        text = Path("/etc/login.defs").read_text(errors="replace")
+        if found := re.search(r"^\s*UID_MIN\s+([0-9]+)", text, re.MULTILINE):
+            lowest = max(int(found[1]), 1)
+    return account.pw_uid < lowest or account.pw_uid in _RESERVED
 
 
 def own_name() -> str:

@@ -2,6 +2,7 @@
 
 import difflib
 import os
+import re
 import tomllib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -12,7 +13,19 @@ from handlerd import files
 from handlerd.errors import bad_setup
 
 DEFAULT_PATH = Path("/etc/handlerd/handlerd.toml")
+USER = "{user}"
 _MAX_SIZE = 256 << 10
+_FIELDS = ("upn", "email", "subject.CN", "subject.UID", "subject.serialNumber")
+
+
+@dataclass(frozen=True)
+class Mapping:
+    """One of [[trust.mappings]]."""
+
+    issuer: str
+    field: str
+    match: str
+    account: str = USER
 
 
 @dataclass(frozen=True)
@@ -20,7 +33,14 @@ class Config:
     state_dir: Path = Path("/var/lib/handlerd")
     runtime_dir: Path = Path("/run/handlerd")
     ca_files: tuple[Path, ...] = ()
+    intermediate_files: tuple[Path, ...] = ()
     crl_files: tuple[Path, ...] = ()
+    crl_urls: tuple[str, ...] = ()
+    stale_revocation: str = "allow"
+    missing_revocation: str = "allow"
+    extended_key_usages: tuple[str, ...] = ()
+    policies: tuple[str, ...] = ()
+    mappings: tuple[Mapping, ...] = ()
     lock_action: str = "lock"
     lock_command: tuple[str, ...] = ()
     lock_cards: str = "enrolled"
@@ -31,6 +51,8 @@ class Config:
     enroller: bool = False
     enroller_aid: bytes = bytes.fromhex("B00000000101")
     enroller_secure_channel: str = "none"
+    enroller_security_level: str = "encrypt"
+    enroller_key_file: Path = Path("/etc/handlerd/enroller.keys")
     enroller_probe_interval: float = 3
 
 
@@ -78,12 +100,50 @@ def _command(value: object, _: Path) -> tuple[str, ...]:
     return tuple(os.fsdecode(word.encode()) for word in value)
 
 
+def _texts(pattern: str, example: str) -> Callable[[object, Path], object]:
+    def check(value: object, _: Path) -> object:
+        if isinstance(value, list) and all(
+            isinstance(item, str) and re.fullmatch(pattern, item) for item in value
+        ):
+            return tuple(value)
+        raise ValueError(f'expected a list such as ["{example}"]')
+
+    return check
+
+
+def _mapping(table: object) -> Mapping:
+    if not isinstance(table, dict) or not all(isinstance(v, str) and v for v in table.values()):
+        raise ValueError("expected [[trust.mappings]] tables of text in quotes")
+    if table.keys() - {"account"} != {"issuer", "field", "match"}:
+        raise ValueError("expected the keys issuer, field, match and, if needed, account")
+    rule = Mapping(**table)
+    if rule.field not in _FIELDS:
+        raise ValueError(f"expected field to be one of {', '.join(_FIELDS)}")
+    slots = [re.findall(r"\{\w*\}?", text) for text in (rule.match, rule.account)]
+    if slots not in ([[USER], [USER]], [[], []]):
+        raise ValueError(f"expected {USER} once in both match and account, or in neither")
+    return rule
+
+
+def _mappings(value: object, _: Path) -> tuple[Mapping, ...]:
+    return tuple(map(_mapping, value if isinstance(value, list) else [None]))
+
+
+_oids = _texts(r"[0-2](\.(0|[1-9][0-9]*))+", "1.3.6.1.5.5.7.3.2")
+
 # Key in the file -> (field of Config, its check).
 KEYS: dict[str, tuple[str, Callable[[object, Path], object]]] = {
     "state_dir": ("state_dir", _path),
     "runtime_dir": ("runtime_dir", _path),
     "trust.ca_files": ("ca_files", _paths),
+    "trust.intermediate_files": ("intermediate_files", _paths),
     "trust.crl_files": ("crl_files", _paths),
+    "trust.crl_urls": ("crl_urls", _texts(r"https?://[^/\s].*", "http://pki.example.com/ca.crl")),
+    "trust.stale_revocation": ("stale_revocation", _choice("allow", "refuse")),
+    "trust.missing_revocation": ("missing_revocation", _choice("allow", "refuse")),
+    "trust.extended_key_usages": ("extended_key_usages", _oids),
+    "trust.policies": ("policies", _oids),
+    "trust.mappings": ("mappings", _mappings),
     "lock.action": ("lock_action", _choice("lock", "logout", "command", "none")),
     "lock.command": ("lock_command", _command),
     "lock.cards": ("lock_cards", _choice("enrolled", "any")),
@@ -92,7 +152,15 @@ KEYS: dict[str, tuple[str, Callable[[object, Path], object]]] = {
     "lock.escalation_command": ("escalation_command", _command),
     "cards.piv.probe_interval": ("piv_probe_interval", _interval),
     "cards.enroller.aid": ("enroller_aid", _aid),
-    "cards.enroller.secure_channel": ("enroller_secure_channel", _choice("none")),
+    "cards.enroller.secure_channel": (
+        "enroller_secure_channel",
+        _choice("none", "scp01", "scp02", "scp03"),
+    ),
+    "cards.enroller.security_level": (
+        "enroller_security_level",
+        _choice("authenticate", "mac", "encrypt"),
+    ),
+    "cards.enroller.key_file": ("enroller_key_file", _path),
     "cards.enroller.probe_interval": ("enroller_probe_interval", _interval),
 }
 
@@ -122,11 +190,9 @@ def load() -> Config:
 
 
 def _parse(path: Path) -> dict[str, Any]:
+    files.check_protected(path)
     try:
-        return tomllib.loads(files.decode(files.read_protected(path, _MAX_SIZE)))
-    except UnicodeDecodeError as error:
-        line = error.object[: error.start].count(b"\n") + 1
-        raise bad_setup(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from None
+        return tomllib.loads(files.read_text(path, _MAX_SIZE))
     except (ValueError, RecursionError) as error:
         raise bad_setup(f"{path}: not valid TOML: {error}") from None
 

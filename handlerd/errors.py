@@ -14,6 +14,7 @@ class Failure(StrEnum):
     CARD_BUSY = "CardBusy"
     CARD_REMOVED = "CardRemoved"
     CARD_ERROR = "CardError"
+    CHANNEL_FAILED = "ChannelFailed"
     INVALID_PIN = "InvalidPin"
     WRONG_PIN = "WrongPin"
     LAST_TRY = "LastTry"

@@ -1,6 +1,7 @@
 """Reading files as people save them, and writing ours so that a crash never leaves half of one."""
 
 import codecs
+import grp
 import os
 import shlex
 import stat
@@ -9,6 +10,7 @@ from pathlib import Path
 
 from handlerd.errors import bad_setup
 
+_GROUP = "handlerd"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it begins with
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -58,6 +60,31 @@ def check_protected(path: Path) -> None:
             continue
         where = "it" if part == path else part
         raise bad_setup(f"{path}: {where} {problem}; run `{fix} {shlex.quote(str(part))}`")
+
+
+def check_secret(path: Path) -> None:
+    """Raise unless it is protected, and only its owner and the daemon's group can read it."""
+    check_protected(path)
+    try:
+        status = path.stat()
+    except OSError:
+        return  # reading it will say so
+    try:
+        shared = status.st_gid not in (0, grp.getgrnam(_GROUP).gr_gid)
+        fix = f"chgrp {_GROUP} {{0}}; chmod 640 {{0}}"
+    except KeyError:
+        shared, fix = status.st_gid != 0, "chmod 600 {0}"
+    if status.st_mode & (0o044 if shared else 0o004):
+        fix = fix.format(shlex.quote(str(path)))
+        raise bad_setup(f"{path}: others can read these keys; run `{fix}`")
+
+
+def read_text(path: Path, limit: int) -> str:
+    try:
+        return decode(read_bytes(path, limit))
+    except UnicodeDecodeError as error:
+        line = error.object[: error.start].count(b"\n") + 1
+        raise bad_setup(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from None
 
 
 def decode(data: bytes, errors: str = "strict") -> str:

@@ -17,10 +17,28 @@ IN_BOX = socket.gethostname() == "handlerd-test-box"
 collect_ignore = ["e2e"] if IN_BOX else ["system"]
 
 
+def pytest_addoption(parser):
+    parser.addoption("--reader", help="run tests/conformance on the card in this reader")
+    parser.addoption(
+        "--destroy-with",
+        metavar="FILE",
+        type=Path,
+        help="the certenroller.conf with that card's keys; its Enroller applet is destroyed",
+    )
+
+
 def pytest_configure(config):
     config.addinivalue_line("markers", "needs_root: needs real root, for other user ids")
-    if not IN_BOX:
+    if config.getoption("reader"):
+        if not config.getoption("destroy_with"):
+            raise pytest.UsageError("--reader needs --destroy-with=FILE")
+    elif not IN_BOX:
         namespace.enter(ACCOUNTS)
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("reader"):  # no other test may run outside the private namespaces
+        items[:] = [item for item in items if item.path.parent.name == "conformance"]
 
 
 def pytest_runtest_setup(item):

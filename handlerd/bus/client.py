@@ -54,7 +54,7 @@ class Client:
         return plain(values)
 
     async def refresh_enrollments(self) -> None:
-        await self._call("RefreshEnrollments")
+        await self._call("RefreshEnrollments", timeout=60)  # it may have a large CRL to read
 
     async def authenticate(self, user: str, pin: str) -> None:
         await self._call("Authenticate", "ss", user, pin, timeout=None)

@@ -19,18 +19,20 @@
 
     PermissionDenied  The caller may not do this.
     UnknownUser       There is no such account.
-    NotEnrolled       The account has no enrolled card.
+    NotEnrolled       The account has no enrolled card, and no mapping rule can name it.
     NoCard            No card is inserted.
-    WrongCard         No inserted card is enrolled for the account.
+    WrongCard         No inserted card is enrolled for, or mapped to, the account.
     CardBusy          Another program has the card to itself.
     CardRemoved       The card left during the attempt.
     CardError         The card or the reader failed, or gave an answer that makes no sense.
+    ChannelFailed     No secure channel could be opened, so the PIN was not sent. The same keys
+                      are not tried again until the card is reinserted.
     InvalidPin        The text cannot be this card's PIN. It was not sent and cost no try.
     WrongPin          The card refused the PIN. The sentence gives the tries left.
     LastTry           One try is left, and only Login can confirm it. The PIN was not sent.
     Blocked           The card has no tries left.
     Expired           A certificate has expired or is not valid yet.
-    Revoked           A certificate is listed in a configured CRL.
+    Revoked           A certificate has been revoked, or is on hold.
     Untrusted         The certificate fails validation for another reason.
     BadSignature      The card did not prove that it holds the certificate's key.
     Cancelled         The caller called Cancel.
@@ -63,8 +65,9 @@
       A connection has one attempt (Authenticate or Login) at a time. Closing it cancels that.
 
       Errors: PermissionDenied, UnknownUser, NotEnrolled, NoCard, WrongCard, CardBusy,
-      CardRemoved, CardError, InvalidPin, WrongPin, LastTry, Blocked, Expired, Revoked, Untrusted,
-      BadSignature, Cancelled, Timeout, NotExpected, LimitExceeded, Unavailable, BadSetup.
+      CardRemoved, CardError, ChannelFailed, InvalidPin, WrongPin, LastTry, Blocked, Expired,
+      Revoked, Untrusted, BadSignature, Cancelled, Timeout, NotExpected, LimitExceeded,
+      Unavailable, BadSetup.
     -->
     <method name="Authenticate">
       <arg name="user" type="s" direction="in"/>
@@ -105,8 +108,9 @@
     </method>
 
     <!--
-      Look up again who owns the inserted cards. `handlerd enroll` and `handlerd unenroll` call
-      this. For root and the service's own account. Errors: PermissionDenied.
+      Look up again who owns the inserted cards, and end the authentication of those that have
+      been revoked. `handlerd enroll`, `unenroll` and `refresh` call this. For root, the service's
+      own account and handlerd-refresh. Errors: PermissionDenied.
     -->
     <method name="RefreshEnrollments"/>
 
@@ -135,7 +139,8 @@
       pcscd-lost      pcscd has gone or stopped answering.
       bus-lost        The service lost the bus (seen in Losses only).
       requested       Deauthenticate was called.
-      unenrolled      The card's enrolment was removed.
+      unenrolled      The card's enrolment or mapping rule was removed.
+      revoked         Its certificate has been revoked, or put on hold.
       internal-error  A fault in the service.
       stopped         The service is exiting.
     -->

@@ -4,6 +4,7 @@ import asyncio
 import itertools
 import os
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib import resources
 from typing import Any, Protocol
@@ -161,8 +162,12 @@ class Service:
         (uid,) = await self._connection.call(bus_method("GetConnectionUnixUser", "s", call.sender))
         return int(uid)
 
-    async def _check_administrator(self, call: Message) -> None:
-        if await self._uid(call) not in (0, os.geteuid()):
+    async def _check_administrator(self, call: Message, also: str = "") -> None:
+        allowed, uid = {0, os.geteuid()}, await self._uid(call)
+        if also and uid not in allowed:
+            with suppress(Refusal):
+                allowed.add((await asyncio.to_thread(accounts.find, also)).pw_uid)
+        if uid not in allowed:
             raise Refusal(Failure.PERMISSION_DENIED, "Only root may tell the daemon to do this.")
 
     # Attempts.
@@ -247,7 +252,7 @@ class Service:
         self._backend.post(events.Deauthenticate(account.pw_name))
 
     async def _refresh_enrollments(self, call: Message) -> None:
-        await self._check_administrator(call)
+        await self._check_administrator(call, also="handlerd-refresh")
         await self._backend.refresh_enrollments()
 
     async def _reload(self, call: Message) -> None:

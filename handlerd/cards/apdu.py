@@ -33,6 +33,7 @@ class Iso(IntEnum):
 class Status(IntEnum):
     OK = 0x9000
     MORE_DATA = 0x6100  # plus the number of bytes
+    NOT_VERIFIED = 0x6300
     TRIES_LEFT = 0x63C0  # plus the number of tries
     BLOCK_TOO_LONG = 0x63D2
     WRONG_LENGTH = 0x6700
@@ -42,6 +43,7 @@ class Status(IntEnum):
     NOT_ALLOWED = 0x6986
     WRONG_DATA = 0x6A80
     NOT_FOUND = 0x6A82
+    NO_SPACE = 0x6A84
     WRONG_PARAMETERS = 0x6A86
     REFERENCE_NOT_FOUND = 0x6A88
     WRONG_LE = 0x6C00  # plus the right length

@@ -32,6 +32,7 @@ class Card(Protocol):
     profile: str
     keys: frozenset[Key]
     challenge_size: int
+    shows_certificate: bool  # before the PIN
     tells_tries: bool  # if not, it gives the count only when it refuses a PIN
 
     def certificate(self) -> bytes | None:

@@ -1,15 +1,21 @@
 """The Enroller applet of NIST IR 7206 (appendix A), with its FIPS 196 exchange."""
 
+import functools
+from collections.abc import Callable
 from enum import IntEnum
 
 from handlerd.cards import apdu
 from handlerd.cards.apdu import MAX_RESPONSE, Command, Link, Response, Status, card_error
 from handlerd.cards.card import Key, Signature, check_verified, clear_or_reset
+from handlerd.cards.channel import Channel, Terms
 from handlerd.errors import Failure, Refusal
 
 CLASS = 0x90
 BLOCK = 0x80
-WITH_CERTIFICATE = 0x01  # P1 of Sign Challenge; 00 is the simple form, with a user id
+RSA_SIZE = 128
+MAX_USER_ID = 100
+SIMPLE, WITH_CERTIFICATE = 0x00, 0x01  # P1 of Sign Challenge
+KEY_TYPES = {Key.RSA_1024: 0x00, Key.P_256: 0x01}  # P1 of Generate Key Pair; 01 is our extension
 
 
 class Instruction(IntEnum):
@@ -25,78 +31,116 @@ class Instruction(IntEnum):
     VERIFY_PIN = 0x32
     SET_PIN = 0x34
     SIGN_CHALLENGE = 0x38
+    SIGN_REQUEST = 0x3A  # our extension
+
+
+class Part(IntEnum):
+    """P2 of the commands that set or get a key."""
+
+    MODULUS = 0x00
+    EXPONENT = 0x01
+    POINT = 0x02  # our extension
+
+
+def check_pin(pin: str) -> None:
+    if not (4 <= len(pin) <= 8 and pin.isascii() and pin.isdigit()):
+        raise Refusal(Failure.INVALID_PIN, "This card's PIN has 4 to 8 digits.")
 
 
 class Enroller:
-    profile = "enroller"
-    keys = frozenset({Key.RSA_1024})
-    challenge_size = 16
-    tells_tries = False
+    """If `terms` gives any, the first command opens a secure channel, and all but the probe use
+    it. They are asked for no sooner, so a key file that has gone bad cannot fail the probe."""
 
-    def __init__(self, link: Link, aid: bytes) -> None:
+    profile = "enroller"
+    keys = frozenset(KEY_TYPES)
+    challenge_size = 16
+    shows_certificate = tells_tries = False
+
+    def __init__(
+        self, link: Link, aid: bytes, terms: Callable[[], Terms | None] = lambda: None
+    ) -> None:
         self._link = link
         self._aid = aid
+        self.terms = functools.cache(terms)
+        self._channel: Channel | None = None
         self._verified = False
 
     def certificate(self) -> bytes | None:
         if not self._verified:
             return None
-        size = int.from_bytes(self._certificate_length().expect("show its certificate"))
-        if size > MAX_RESPONSE:
+        response = self.send(Instruction.GET_CERTIFICATE_LENGTH, le=0)
+        if response.status == Status.CONDITIONS_NOT_SATISFIED:
+            raise card_error("it holds no certificate")
+        if (size := int.from_bytes(response.expect("show its certificate"))) > MAX_RESPONSE:
             raise card_error(f"its certificate is larger than {MAX_RESPONSE >> 10} KiB")
         data = b""
         while len(data) < size:
             request = bytes([min(BLOCK, size - len(data))])
-            response = self._send(Instruction.GET_CERTIFICATE_DATA, len(data), request)
+            response = self.send(Instruction.GET_CERTIFICATE_DATA, len(data), request)
             if not response.expect("show its certificate"):
                 raise card_error("its certificate is cut short")
             data += response.data
         return data
 
     def tries_left(self) -> int | None:
-        return 0 if self._certificate_length().status == Status.NOT_ALLOWED else None
+        status = self.send(Instruction.GET_CERTIFICATE_LENGTH, le=0).status
+        return 0 if status == Status.NOT_ALLOWED else None
 
     def check_pin(self, pin: str) -> None:
-        if not (4 <= len(pin) <= 8 and pin.isascii() and pin.isdigit()):
-            raise Refusal(Failure.INVALID_PIN, "This card's PIN has 4 to 8 digits.")
+        check_pin(pin)
 
     def verify(self, pin: str) -> None:
-        check_verified(self._send(Instruction.VERIFY_PIN, data=pin.encode()), Status.NOT_ALLOWED)
+        response = self.send(Instruction.VERIFY_PIN, data=pin.encode())
+        if response.status == Status.CONDITIONS_NOT_SATISFIED:
+            raise card_error("it answered 6985 to the PIN, as a card does that has none yet")
+        check_verified(response, Status.NOT_ALLOWED)
         self._verified = True
 
     def sign(self, key: Key, challenge: bytes) -> Signature:
-        response = self._send(Instruction.SIGN_CHALLENGE, WITH_CERTIFICATE << 8, challenge)
-        body, extra = _split(response.expect("sign"))
-        card_random, rest = _split(body)
-        signature, more = _split(rest)
-        if extra or more:
-            raise card_error("its signature has the wrong length")
+        card_random, signature = self._sign(WITH_CERTIFICATE, challenge, fields=2)
         return Signature(card_random, signature)
+
+    def sign_simple(self, challenge: bytes) -> tuple[bytes, Signature]:
+        """The card's user id, and a signature that covers it."""
+        card_random, signature, user_id = self._sign(SIMPLE, challenge, fields=3)
+        return user_id, Signature(user_id + card_random, signature)
 
     def log_out(self) -> None:
         def select_again() -> bool:
             apdu.send(self._link, apdu.select(self._aid))
-            return self._certificate_length().status == Status.CONDITIONS_NOT_SATISFIED
+            return self._probe() == Status.CONDITIONS_NOT_SATISFIED
 
-        self._verified = False
+        self._verified, self._channel = False, None
         clear_or_reset(self._link, select_again)
 
     def still_selected(self) -> bool:
-        known = (Status.CONDITIONS_NOT_SATISFIED, Status.NOT_ALLOWED, Status.OK)
-        return self._certificate_length().status in known
+        return self._probe() in (Status.CONDITIONS_NOT_SATISFIED, Status.NOT_ALLOWED, Status.OK)
 
-    def _certificate_length(self) -> Response:
-        return self._send(Instruction.GET_CERTIFICATE_LENGTH, le=0)
-
-    def _send(
+    def send(
         self, instruction: Instruction, p1p2: int = 0, data: bytes = b"", le: int | None = None
     ) -> Response:
-        """Every applet command passes here, which is where a secure channel wraps it."""
-        return apdu.send(self._link, Command(CLASS, instruction, p1p2 >> 8, p1p2 & 0xFF, data, le))
+        command = Command(CLASS, instruction, p1p2 >> 8, p1p2 & 0xFF, data, le)
+        if (terms := self.terms()) is None:
+            return apdu.send(self._link, command)
+        self._channel = self._channel or Channel(self._link, terms)
+        return self._channel.send(command)
+
+    def _probe(self) -> int:
+        """It carries nothing and needs no keys, so it cannot wear out a card's channel."""
+        command = Command(CLASS, Instruction.GET_CERTIFICATE_LENGTH, le=0)
+        return apdu.send(self._link, command).status
+
+    def _sign(self, form: int, challenge: bytes, fields: int) -> list[bytes]:
+        response = self.send(Instruction.SIGN_CHALLENGE, form << 8, challenge)
+        return split(split(response.expect("sign"), 1)[0], fields)
 
 
-def _split(data: bytes) -> tuple[bytes, bytes]:
-    """A field with a length byte before it, and what follows."""
-    if not data or not 0 < data[0] < len(data):
-        raise card_error("its signature has the wrong length")
-    return data[1 : 1 + data[0]], data[1 + data[0] :]
+def split(data: bytes, count: int) -> list[bytes]:
+    """Exactly this many fields, each with a length byte before it."""
+    fields = []
+    while data and 0 < data[0] < len(data):
+        fields.append(data[1 : 1 + data[0]])
+        data = data[1 + data[0] :]
+    if data or len(fields) != count:
+        raise card_error("its answer has the wrong length")
+    return fields

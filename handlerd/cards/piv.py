@@ -44,7 +44,7 @@ class Piv:
     profile = "piv"
     keys = frozenset(ALGORITHMS)
     challenge_size = 32
-    tells_tries = True
+    shows_certificate = tells_tries = True
 
     def __init__(self, link: Link) -> None:
         self._link = link

@@ -55,9 +55,11 @@ def _check(user: str, test_lock: bool) -> Iterator[Finding]:
     yield from system.polkit()
     settings = None
     try:
-        settings = load_checked()
+        settings = load_checked(with_keys=os.geteuid() == 0)
         yield Finding("configuration", "ok", "The settings and the trust files can be read.")
         yield from system.file_access(settings)
+        yield from system.refresh_timer(settings)
+        yield from cards.channel_keys(settings)
         yield from cards.hardware(user, settings)
         yield from cards.enrollments(user, settings)
     except Refusal as refusal:

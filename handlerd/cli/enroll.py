@@ -11,9 +11,7 @@ from handlerd import accounts, config
 from handlerd.cards.card import Card
 from handlerd.cards.profiles import open_card
 from handlerd.cli import enrollments, terminal
-from handlerd.errors import Failure, Refusal, bad_setup
-from handlerd.pcsc.connection import Connection
-from handlerd.pcsc.context import Context
+from handlerd.pcsc.connection import Connection, choose_card
 from handlerd.text import printable
 from handlerd.trust import enrolling
 from handlerd.trust.store import Store
@@ -21,7 +19,7 @@ from handlerd.trust.store import Store
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("user", metavar="USER", help="the account that the card will belong to")
-    parser.add_argument("--reader", help="the reader's name or part of it, if several hold a card")
+    terminal.add_reader_option(parser)
     parser.add_argument(
         "--trust-self-signed",
         action="store_true",
@@ -36,7 +34,7 @@ def execute(arguments: argparse.Namespace) -> None:
     user, pinned = accounts.find(arguments.user).pw_name, arguments.trust_self_signed
     store = Store(settings.state_dir)
     store.prepare()
-    reader, counter = _choose_card(arguments.reader)
+    reader, counter = choose_card(arguments.reader)
 
     @contextmanager
     def opened() -> Iterator[Card]:
@@ -69,18 +67,3 @@ def execute(arguments: argparse.Namespace) -> None:
                 f"Its certificate expires on {entry['expires'][:10]}."
             )
         )
-
-
-def _choose_card(wanted: str | None) -> tuple[str, int]:
-    with Context() as context:
-        cards = context.cards()
-    names = (
-        [wanted] if wanted in cards else [n for n in cards if (wanted or "").lower() in n.lower()]
-    )
-    if not names:
-        where = f" in a reader named like {wanted!r}" if wanted else ""
-        raise Refusal(Failure.NO_CARD, f"There is no card{where}; insert it and try again.")
-    if len(names) > 1:
-        listing = ", ".join(map(repr, names))
-        raise bad_setup(f"Several readers hold a card ({listing}); choose one with --reader.")
-    return names[0], cards[names[0]]

@@ -16,6 +16,9 @@ COMMANDS = {
     "enroll": "bind the inserted card to an account",
     "enrollments": "list the enrolled cards",
     "unenroll": "remove an enrolled card",
+    "explain": "say whether a certificate is trusted, whose it is, and why",
+    "refresh": "fetch revocation information, and lock for revoked cards",
+    "station": "issue, renew and revoke Enroller cards",
     "login": "authenticate with a card and its PIN",
     "status": "show the readers, and who is authenticated",
     "monitor": "show transitions as they happen",
@@ -64,6 +67,8 @@ def build_parser(load: list[str]) -> argparse.ArgumentParser:
 
 
 def main() -> int:
+    # structlog would import it wherever it is installed: 5 MiB, for tracebacks that we never use.
+    sys.modules["rich"] = None  # type: ignore[assignment]
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # the locale may not be UTF-8
     parser = build_parser(sys.argv[1:2])

@@ -29,6 +29,10 @@ def add_pin_option(parser: "argparse._ActionsContainer") -> None:
     )
 
 
+def add_reader_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--reader", help="the reader's name or part of it, if several hold a card")
+
+
 def pin_from_stdin() -> str:
     return files.decode(sys.stdin.buffer.readline(_MAX_LINE), "ignore").partition("\n")[0]
 
@@ -54,12 +58,12 @@ async def read_when_ready(descriptor: int, size: int) -> bytes:
     return os.read(descriptor, size)
 
 
-async def _ask(prompt: str, hidden: bool) -> str | None:
+async def _ask(prompt: str, hidden: bool, instead: str = "--pin-stdin") -> str | None:
     """None at end of input. Unlike getpass, this can be cancelled when the card leaves."""
     try:
         tty = os.open("/dev/tty", os.O_RDWR)
     except OSError:
-        raise bad_setup("There is no terminal to ask for the PIN; use --pin-stdin.") from None
+        raise bad_setup(f'There is no terminal to ask "{prompt}"; use {instead}.') from None
     try:
         with local_modes_off(tty, termios.ECHO if hidden else 0):
             os.write(tty, f"{printable(prompt)} ".encode())
@@ -77,6 +81,24 @@ async def ask_pin(tries_left: int | None) -> str | None:
 
 async def confirm_last_try() -> bool:
     answer = await _ask("One try is left: a wrong PIN blocks the card. Send it? [y/N]", False)
+    return _is_yes(answer)
+
+
+def confirm(question: str, instead: str) -> None:
+    """`instead` is the option that spares a script the question."""
+    if not _is_yes(asyncio.run(_ask(f"{question} [y/N]", False, instead))):
+        raise cancelled()
+
+
+def ask_secret(prompt: str, instead: str, twice: bool) -> str:
+    if (secret := asyncio.run(_ask(prompt, True, instead))) is None:
+        raise cancelled()
+    if twice and asyncio.run(_ask("Once more:", True, instead)) != secret:
+        raise Refusal(Failure.CANCELLED, "The two differ, so nothing was changed.")
+    return secret
+
+
+def _is_yes(answer: str | None) -> bool:
     return (answer or "").strip().lower() in ("y", "yes")
 
 

@@ -3,66 +3,50 @@
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
-
-from cryptography import x509
 
 from handlerd.cards.card import Card
+from handlerd.cards.channel import Terms
+from handlerd.cards.enroller import Enroller
 from handlerd.cards.profiles import open_card
-from handlerd.config import Config
+from handlerd.daemon.owner import Owner
 from handlerd.errors import Failure, Refusal
 from handlerd.machine import events
 from handlerd.machine.effects import Examine, Identify
 from handlerd.pcsc.connection import Connection
-from handlerd.trust import certificates, validation
+from handlerd.trust import certificates
 from handlerd.trust.proof import Examination
-from handlerd.trust.store import Store
 
 
 class CardWork:
     def __init__(
         self,
         start: Identify,
-        config: Config,
-        post: Callable[[events.Event], None],
+        owner: Owner,
         broke_off: Callable[[], None],
         tries_by_user: dict[str, int | None],
     ) -> None:
-        self.identity = start.known
         self._start = start
-        self.config = config
-        self._post = post
+        self._owner = owner
         self._broke_off = broke_off
         # An Enroller card tells its tries only when it refuses a PIN, and cannot be recognised
         # when it comes back. So that count is remembered for the insertion and for the person.
         self._tries: int | None = None
         self._tries_by_user = tries_by_user
-        self._learning = threading.RLock()  # from reading the store to telling the machine
+        self._failed_channels: dict[Terms, str] = {}
         self._held: tuple[Connection, Card] | None = None
-
-    @property
-    def _store(self) -> Store:
-        return Store(self.config.state_dir)
 
     def identify(self) -> None:
         with self._card() as card:
             if (der := card.certificate()) is not None:
-                self._look_up(certificates.fingerprint(der))
-
-    def refresh_owner(self) -> None:
-        """The one method that any thread may call."""
-        with self._learning:
-            if self.identity.fingerprint:
-                self._look_up(self.identity.fingerprint)
+                self._owner.note_certificate(der)
 
     def examine(self, job: Examine, abandoned: threading.Event) -> events.Outcome:
         pin_sent = False
         try:
-            if self.identity.fingerprint:  # then a stranger's card is not even touched
-                self._claim(self.identity.fingerprint, job.user)
+            self._owner.check_claim(job.user)  # so a stranger's card is not even touched
             if self._held and not self.probe(lambda: None):  # selecting would hide a swap
-                raise self._changed()
-            with self._card() as card:
+                raise self._owner.changed()
+            with self._card() as card, self._keys_once(card):
                 examination = self._examination(card, job.user)
                 if job.pin is None:
                     return events.Ready(examination.tries_left)
@@ -90,11 +74,11 @@ class CardWork:
             with connection.transaction():
                 has_turn()
                 if not self._held or connection.was_reset:
-                    self._held = connection, open_card(connection, self.config)
+                    self._held = connection, open_card(connection, self._owner.config)
                     if (der := self._held[1].certificate()) is not None:
-                        self._learn(fingerprint=certificates.fingerprint(der))
+                        self._owner.learn(fingerprint=certificates.fingerprint(der))
                 card = self._held[1]
-                return card.profile == self.identity.profile and card.still_selected()
+                return card.profile == self._owner.identity.profile and card.still_selected()
         except Refusal:
             self._held = None
             connection.close()
@@ -112,55 +96,29 @@ class CardWork:
     def _card(self) -> Iterator[Card]:
         with self._connect() as connection, connection.transaction():
             try:
-                card = open_card(connection, self.config)
+                card = open_card(connection, self._owner.config)
             except Refusal as refusal:
                 if refusal.failure is Failure.WRONG_CARD:
-                    self._learn(profile="", user="")
+                    self._owner.learn(profile="", user="")
                 raise
-            self._learn(profile=card.profile)
+            self._owner.learn(profile=card.profile)
             yield card
 
+    @contextmanager
+    def _keys_once(self, card: Card) -> Iterator[None]:
+        """A lock screen starts a new login by itself. That must not try bad keys again."""
+        terms = card.terms() if isinstance(card, Enroller) else None
+        if terms in self._failed_channels:
+            raise Refusal(Failure.CHANNEL_FAILED, self._failed_channels[terms])
+        try:
+            yield
+        except Refusal as refusal:
+            if terms and refusal.failure is Failure.CHANNEL_FAILED:
+                self._failed_channels[terms] = str(refusal)
+            raise
+
     def _examination(self, card: Card, user: str) -> Examination:
-        def accept(der: bytes) -> x509.Certificate:
-            fingerprint = certificates.fingerprint(der)
-            self._claim(fingerprint, user)
-            enrollment = self._store.get(user, fingerprint)
-            validation.validate(enrollment.certificate, card.keys, self.config, enrollment.pinned)
-            return enrollment.certificate
-
-        examination = Examination(card, accept, self._tries or self._tries_by_user.get(user))
-        if examination.certificate is None:
-            # The PIN of someone who has no card of this kind must not cost this one a try.
-            whole, damaged = self._store.entries(user)
-            if all(enrollment.profile != card.profile for enrollment in whole):
-                raise damaged[0] if damaged else _wrong_card(user)
-        return examination
-
-    def _claim(self, fingerprint: str, user: str) -> None:
-        with self._learning:
-            if fingerprint not in self._store.fingerprints(user):
-                self._look_up(fingerprint)
-                raise _wrong_card(user)
-            self._learn(fingerprint=fingerprint, user=user)
-
-    def _look_up(self, fingerprint: str) -> None:
-        with self._learning:
-            self._learn(fingerprint=fingerprint, user=self._store.owner(fingerprint))
-
-    def _learn(self, **facts: str) -> None:
-        """Tell the machine what is new. A card that contradicts itself is another card."""
-        with self._learning:
-            old, new = self.identity, replace(self.identity, **facts)
-            if old.profile not in ("", new.profile) or old.fingerprint not in ("", new.fingerprint):
-                raise self._changed()
-            self.identity = new
-            if new.user != old.user:
-                self._post(events.Identified(self._start.insertion, new))
-
-    def _changed(self) -> Refusal:
-        self._post(events.Doubted(self._start.insertion))
-        return Refusal(Failure.CARD_REMOVED, "The card was changed.")
-
-
-def _wrong_card(user: str) -> Refusal:
-    return Refusal(Failure.WRONG_CARD, f"This card is not enrolled for {user}.")
+        if not card.shows_certificate:
+            self._owner.check_anonymous(card, user)
+        tries = self._tries or self._tries_by_user.get(user)
+        return Examination(card, lambda der: self._owner.accept(der, user), tries)

@@ -15,14 +15,15 @@ from handlerd.bus.sleep import guard_sleep
 from handlerd.config import Config
 from handlerd.daemon.insertion import Insertion
 from handlerd.daemon.memory import Memory
+from handlerd.daemon.owner import may_have_card
 from handlerd.errors import Failure, Refusal, internal_error
 from handlerd.logs import audit, log
 from handlerd.machine import effects, events
 from handlerd.machine.core import Core
 from handlerd.machine.events import Reason
 from handlerd.pcsc.watcher import Watcher
+from handlerd.trust import authorities, crls
 from handlerd.trust.setup import load_checked
-from handlerd.trust.store import Store
 
 _RECOVERY_SECONDS = 1.0
 
@@ -141,11 +142,14 @@ class Daemon:
 
     async def refresh_enrollments(self) -> None:
         await asyncio.gather(*(card.refresh_owner() for card in self._insertions.values()))
+        with suppress(Refusal):  # a large new CRL is read now, so that no login waits for that
+            config = self._config
+            await asyncio.to_thread(lambda: crls.load(config, authorities.load(config)))
 
     async def log_in(
         self, begin: events.Begin, uid: int, prompt: Callable[[effects.Prompt], None]
     ) -> None:
-        if not await asyncio.to_thread(Store(self._config.state_dir).fingerprints, begin.user):
+        if not await asyncio.to_thread(may_have_card, begin.user, self._config):
             raise Refusal(
                 Failure.NOT_ENROLLED,
                 f"{begin.user} has no enrolled card; as root, run `handlerd enroll {begin.user}`.",

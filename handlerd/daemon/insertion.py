@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from handlerd.cards.profiles import probe_interval
 from handlerd.config import Config
 from handlerd.daemon.card_work import CardWork
+from handlerd.daemon.owner import Owner
 from handlerd.errors import Failure, Refusal, internal_error
 from handlerd.logs import log
 from handlerd.machine import events
@@ -37,12 +38,9 @@ class Insertion:
         self._reader = start.reader
         self._post = post
         self._loop = asyncio.get_running_loop()
+        self._owner = Owner(start, config, lambda event: self._from_thread(lambda: post(event)))
         self._work = CardWork(
-            start,
-            config,
-            lambda event: self._from_thread(lambda: post(event)),
-            lambda: self._from_thread(self._doubt_soon),
-            tries_by_user,
+            start, self._owner, lambda: self._from_thread(self._doubt_soon), tries_by_user
         )
         self._worker = Worker("card")
         self._tasks: set[asyncio.Task[None]] = set()
@@ -56,10 +54,10 @@ class Insertion:
 
     async def refresh_owner(self) -> None:
         """Not on the card's thread, which may be waiting for another program."""
-        await asyncio.wait([self._spawn(asyncio.to_thread(self._work.refresh_owner))])
+        await asyncio.wait([self._spawn(asyncio.to_thread(self._owner.refresh))])
 
     def configure(self, config: Config) -> None:
-        before, self._work.config = self._interval(), config
+        before, self._owner.config = self._interval(), config
         if self._interval() != before:
             self.set_probe(self._authenticated)
 
@@ -79,7 +77,7 @@ class Insertion:
         self._worker.close()
 
     def _interval(self) -> float:
-        return probe_interval(self._work.identity.profile, self._work.config)
+        return probe_interval(self._owner.identity.profile, self._owner.config)
 
     async def _identify(self) -> None:
         # Whatever happens, the machine hears within the deadline that the card is there.
@@ -156,7 +154,7 @@ class Insertion:
         self._loop.call_later(_SETTLE_SECONDS, self._post, events.Doubted(self._number))
 
     def _tell_identity(self) -> None:
-        self._post(events.Identified(self._number, self._work.identity))
+        self._post(events.Identified(self._number, self._owner.identity))
 
     def _from_thread(self, callback: Callable[[], None]) -> None:
         with suppress(RuntimeError):  # the loop has closed: we are exiting

@@ -2,16 +2,18 @@
 
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
-from handlerd.cards.profiles import KEYS, open_card
+from handlerd.cards.keys import TEST_KEY
+from handlerd.cards.profiles import KEYS, channel_terms, open_card
 from handlerd.config import Config
 from handlerd.doctor import Finding
 from handlerd.errors import Failure, Refusal
 from handlerd.pcsc.connection import Connection
 from handlerd.pcsc.context import Context, PcscError
 from handlerd.text import count_tries
-from handlerd.trust import certificates, validation
+from handlerd.trust import certificates, explanation, mapping, validation
 from handlerd.trust.store import Enrollment, Store
 from handlerd.worker import Worker
 
@@ -22,6 +24,13 @@ _CARD_FIXES = {
     Failure.CARD_BUSY: "Close the program that holds the card.",
     Failure.WRONG_CARD: "Give the card a key and a certificate in PIV slot 9A; see docs/cards.md.",
 }
+
+
+def channel_keys(config: Config) -> Iterator[Finding]:
+    terms = channel_terms(config) if os.geteuid() == 0 else None
+    if terms and TEST_KEY in (terms.keys.enc, terms.keys.mac):
+        detail = "The secure channel uses the test keys that everybody knows."
+        yield Finding("configuration", "warning", detail, "Give the cards keys of your own.")
 
 
 def hardware(user: str, config: Config) -> Iterator[Finding]:
@@ -66,7 +75,8 @@ def _hardware(user: str, config: Config) -> Iterator[Finding]:
 def _card(reader: str, counter: int, user: str, config: Config) -> Finding:
     try:
         with Connection(reader, counter) as connection, connection.transaction():
-            card = open_card(connection, config)
+            # Without a secure channel, whose keys only a login may put to the test.
+            card = open_card(connection, replace(config, enroller_secure_channel="none"))
             der, tries = card.certificate(), card.tries_left()
     except Refusal as refusal:
         fix = _CARD_FIXES.get(refusal.failure, "Take the card out and put it in again.")
@@ -77,7 +87,12 @@ def _card(reader: str, counter: int, user: str, config: Config) -> Finding:
         return Finding("card", "failed", f"{what} is blocked.", fix)
     if der and _may_read_store(config):
         owner = Store(config.state_dir).owner(certificates.fingerprint(der))
-        if owner != user:
+        if not owner and config.mappings:
+            found = explanation.explain(certificates.parse(der), config)
+            if found.user != user or not found.trusted:
+                detail = found.problem or f"{what} maps to {found.user or 'nobody'}."
+                return Finding("card", "failed", detail, "sudo handlerd explain")
+        elif owner != user:
             detail = f"{what} is enrolled for {owner or 'nobody'}."
             return Finding("card", "failed", detail, f"sudo handlerd enroll {user}")
     if tries is not None and tries < 3:
@@ -93,7 +108,9 @@ def enrollments(user: str, config: Config) -> Iterator[Finding]:
     whole, damaged = Store(config.state_dir).entries(user)
     for problem in damaged:
         yield Finding("enrolment", "failed", str(problem), f"sudo handlerd unenroll {user} CARD")
-    if not whole and not damaged:
+    if not whole and mapping.may_map_to(user, config.mappings):
+        yield Finding("enrolment", "ok", f"{user} needs none if a mapping rule matches the card.")
+    elif not whole and not damaged:
         yield Finding("enrolment", "failed", f"{user} has no card.", f"sudo handlerd enroll {user}")
     for enrollment in whole:
         yield Finding("enrolment", "ok", f"Card {enrollment.fingerprint[:12]} belongs to {user}.")

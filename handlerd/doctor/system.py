@@ -16,6 +16,7 @@ from handlerd.doctor import Finding
 from handlerd.errors import Refusal
 
 _DAEMON, _AGENT = "handlerd.service", "handlerd-lock.service"
+_REFRESH = "handlerd-refresh"
 _DELAY_SLEEP = "org.freedesktop.login1.inhibit-delay-sleep"
 _POLKIT = {
     _DAEMON: ("org.debian.pcsc-lite.access_pcsc", "org.debian.pcsc-lite.access_card", _DELAY_SLEEP),
@@ -39,6 +40,19 @@ def services() -> Iterator[Finding]:
             yield Finding("services", "warning", f"{unit} will not start at boot.", enable)
         else:
             yield Finding("services", "ok", f"{unit} is running.")
+
+
+def refresh_timer(config: Config) -> Iterator[Finding]:
+    if not (config.ca_files and _has_systemd()):
+        return
+    if _unit(f"{_REFRESH}.timer", "ActiveState") != "active":
+        fix = f"sudo systemctl enable --now {_REFRESH}.timer"
+        yield Finding("revocation", "warning", "Nothing fetches revocation information.", fix)
+    elif _unit(_REFRESH, "ActiveState") == "failed":
+        fix = f"See `journalctl -u {_REFRESH}`."
+        yield Finding("revocation", "warning", "The last refresh failed.", fix)
+    else:
+        yield Finding("revocation", "ok", f"{_REFRESH}.timer is running.")
 
 
 def daemon() -> Iterator[Finding]:
@@ -82,13 +96,16 @@ def file_access(config: Config) -> Iterator[Finding]:
     if os.geteuid() or not _has_systemd():
         return
     settings = [DEFAULT_PATH, *(DEFAULT_PATH.parent / "conf.d").glob("*.toml")]
-    trust = [config.state_dir, *config.ca_files, *config.crl_files]
+    trust = [config.state_dir, *config.ca_files, *config.intermediate_files, *config.crl_files]
+    private = {config.state_dir: "chgrp handlerd"}
+    if config.enroller_secure_channel != "none":
+        trust.append(config.enroller_key_file)
+        private[config.enroller_key_file] = 'sh -c \'chgrp handlerd "$0"; chmod 640 "$0"\''
     for unit, paths in ((_DAEMON, settings + trust), (_AGENT, settings)):
         user = _unit(unit, "User")
         for path in filter(os.path.exists, paths if user else ()):
             if _run("runuser", "-u", user, "--", "test", "-r", str(path)).returncode:
-                change = "chgrp handlerd" if path == config.state_dir else "chmod a+r"
-                fix = f"sudo {change} {shlex.quote(str(path))}"
+                fix = f"sudo {private.get(path, 'chmod a+rX')} {shlex.quote(str(path))}"
                 yield Finding("configuration", "failed", f"{unit} cannot read {path}.", fix)
 
 

@@ -81,6 +81,9 @@ class Core:
             case events.Doubted(insertion, reason):
                 for reader in self._holding(insertion):
                     reader.fire("reinserted", reason)
+            case events.Revoked(insertion):
+                for reader in self._holding(insertion):
+                    reader.fire("deauthenticated", Reason.REVOKED)
             case events.Deauthenticate(user):
                 for reader in self.readers.values():
                     if reader.identity.user == user:

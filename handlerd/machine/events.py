@@ -20,6 +20,7 @@ class Reason(StrEnum):
     BUS_LOST = "bus-lost"
     REQUESTED = "requested"
     UNENROLLED = "unenrolled"
+    REVOKED = "revoked"
     INTERNAL_ERROR = "internal-error"
     STOPPED = "stopped"
 
@@ -90,6 +91,13 @@ class Doubted:
 
 
 @dataclass(frozen=True)
+class Revoked:
+    """The certificate by which this card was authenticated has been revoked since."""
+
+    insertion: int
+
+
+@dataclass(frozen=True)
 class Deauthenticate:
     user: str
 
@@ -157,6 +165,7 @@ Event = (
     | Stalled
     | Identified
     | Doubted
+    | Revoked
     | Deauthenticate
     | Begin
     | PinEntered

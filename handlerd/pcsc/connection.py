@@ -6,6 +6,7 @@ from typing import Self
 
 from smartcard import scard
 
+from handlerd.errors import Failure, Refusal, bad_setup
 from handlerd.pcsc.context import Context, PcscError, check, event_counter
 
 _PROTOCOLS = scard.SCARD_PROTOCOL_T0 | scard.SCARD_PROTOCOL_T1
@@ -88,3 +89,19 @@ class Connection:
         if event_counter(state) != self._counter:
             raise PcscError(scard.SCARD_W_REMOVED_CARD)
         self.atr = bytes(atr)
+
+
+def choose_card(wanted: str | None) -> tuple[str, int]:
+    """The reader and the event counter of the one card that a command is to work on."""
+    with Context() as context:
+        cards = context.cards()
+    names = (
+        [wanted] if wanted in cards else [n for n in cards if (wanted or "").lower() in n.lower()]
+    )
+    if not names:
+        where = f" in a reader named like {wanted!r}" if wanted else ""
+        raise Refusal(Failure.NO_CARD, f"There is no card{where}; insert it and try again.")
+    if len(names) > 1:
+        listing = ", ".join(map(repr, names))
+        raise bad_setup(f"Several readers hold a card ({listing}); choose one with --reader.")
+    return names[0], cards[names[0]]

@@ -67,7 +67,7 @@ class Chip:
 
     def transmit(self, apdu: bytes) -> bytes:
         try:
-            command, room = _parse(apdu)
+            command, room = parse(apdu)
             if (command.cla, command.ins) == (0, Iso.GET_RESPONSE):
                 require(self._outgoing, Status.CONDITIONS_NOT_SATISFIED)
             else:
@@ -104,7 +104,7 @@ class Chip:
         return self._selected.process(replace(command, data=data))
 
 
-def _parse(apdu: bytes) -> tuple[Command, int]:
+def parse(apdu: bytes) -> tuple[Command, int]:
     """A short or extended command, and how many bytes of answer it has room for."""
     require(len(apdu) >= 4, Status.WRONG_LENGTH)
     body, data, width = apdu[4:], b"", 1

@@ -1,27 +1,37 @@
-"""The Enroller applet of NIST IR 7206, appendix A, without a secure channel. It starts blank."""
+"""The Enroller applet of NIST IR 7206, appendix A, with our P-256 extension. It starts blank."""
 
 import hashlib
 import secrets
 from collections.abc import Callable
 
-from cryptography.hazmat.primitives.asymmetric import rsa
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ec, utils
+from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
-from handlerd.cards import enroller
+from handlerd.cards import channel, enroller, scp
 from handlerd.cards.apdu import Command, Status
-from handlerd.cards.enroller import BLOCK, Instruction
+from handlerd.cards.card import Key
+from handlerd.cards.enroller import BLOCK, KEY_TYPES, RSA_SIZE, Instruction, Part
 from handlerd.config import Config
 from handlerd.token.chip import Pin, StatusError, require
+from handlerd.token.issuer import new_key
+from handlerd.token.piv import PrivateKey
+from handlerd.token.security import SecurityDomain
 
-_KEY_SIZE = 128
-_MODULUS, _EXPONENT = 0, 1
+_MAX_CERTIFICATE = 4096
 
 
 class EnrollerApplet:
-    def __init__(self, aid: bytes = Config.enroller_aid) -> None:
+    def __init__(
+        self, aid: bytes = Config.enroller_aid, domain: SecurityDomain | None = None
+    ) -> None:
         self.aid = aid
+        self.domain = domain or SecurityDomain()
         self.pin: Pin | None = None
+        self._curve_key: ec.EllipticCurvePrivateKey | None = None
         self._private: dict[int, bytes] = {}
         self._public: dict[int, bytes] = {}
+        self._may_sign_request = False
         self._certificate = b""
         self._certificate_size: int | None = None
         self._user_id = b""
@@ -37,9 +47,10 @@ class EnrollerApplet:
             Instruction.SET_USER_ID: self._set_user_id,
             Instruction.SET_PIN: self._set_pin,
             Instruction.SIGN_CHALLENGE: self._sign_challenge,
+            Instruction.SIGN_REQUEST: self._sign_request,
         }
 
-    def personalize(self, key: rsa.RSAPrivateKey, certificate: bytes, pin: str) -> None:
+    def personalize(self, key: PrivateKey, certificate: bytes, pin: str) -> None:
         """Leave the applet as an enrolment station would."""
         self.pin = Pin(pin.encode())
         self._store_key(key)
@@ -50,11 +61,19 @@ class EnrollerApplet:
         return b""
 
     def deselect(self) -> None:
-        if self.pin:
-            self.pin.verified = False
+        self.domain.close()
+        self._forget_pin()
 
     def process(self, command: Command) -> bytes:
-        require(command.cla == enroller.CLASS, Status.UNKNOWN_CLASS)
+        session = self.domain.session
+        try:
+            if command.ins in set(channel.Instruction):
+                return self.domain.shake_hands(command)
+            require(command.cla & ~scp.SECURED == enroller.CLASS, Status.UNKNOWN_CLASS)
+            command = self.domain.unwrap(command)
+        finally:
+            if session and self.domain.session is not session:  # the PIN goes with its channel
+                self._forget_pin()
         known = command.ins in self._after_pin or command.ins == Instruction.VERIFY_PIN
         require(known, Status.UNKNOWN_INSTRUCTION)
         if self.pin is None:
@@ -67,32 +86,50 @@ class EnrollerApplet:
             require(self.pin.verified, Status.CONDITIONS_NOT_SATISFIED)
         return self._after_pin[command.ins](command) or b""
 
-    def _store_key(self, key: rsa.RSAPrivateKey) -> None:
-        numbers = key.private_numbers()
-        modulus = numbers.public_numbers.n.to_bytes(_KEY_SIZE)
-        self._private = {_MODULUS: modulus, _EXPONENT: numbers.d.to_bytes(_KEY_SIZE)}
-        self._public = {_MODULUS: modulus, _EXPONENT: numbers.public_numbers.e.to_bytes(3)}
+    def _forget_pin(self) -> None:
+        self._may_sign_request = False
+        if self.pin:
+            self.pin.verified = False
 
-    def _generate_key_pair(self, _: Command) -> None:
-        self._store_key(rsa.generate_private_key(65537, _KEY_SIZE * 8))
+    def _store_key(self, key: PrivateKey) -> None:
+        if isinstance(key, ec.EllipticCurvePrivateKey):
+            point = key.public_key().public_bytes(Encoding.X962, PublicFormat.UncompressedPoint)
+            self._curve_key, self._private, self._public = key, {}, {Part.POINT: point}
+            return
+        numbers = key.private_numbers()
+        modulus = numbers.public_numbers.n.to_bytes(RSA_SIZE)
+        self._curve_key = None
+        self._private = {Part.MODULUS: modulus, Part.EXPONENT: numbers.d.to_bytes(RSA_SIZE)}
+        self._public = {Part.MODULUS: modulus, Part.EXPONENT: numbers.public_numbers.e.to_bytes(3)}
+
+    def _generate_key_pair(self, command: Command) -> None:
+        kinds = {code: kind for kind, code in KEY_TYPES.items()}
+        require(command.p1 in kinds, Status.WRONG_PARAMETERS)
+        self._store_key(new_key(kinds[command.p1]))
+        self._may_sign_request = kinds[command.p1] is Key.P_256
 
     def _set_private_key(self, command: Command) -> None:
-        part = _part(command)
-        require(len(command.data) == _KEY_SIZE, Status.WRONG_LENGTH)
-        self._private[part] = command.data
+        require(command.p2 <= Part.EXPONENT, Status.WRONG_PARAMETERS)
+        require(len(command.data) == RSA_SIZE, Status.WRONG_LENGTH)
+        self._private[command.p2], self._curve_key = command.data, None
+        self._public.pop(Part.POINT, None)
 
     def _set_public_key(self, command: Command) -> None:
-        shortest = 3 if _part(command) == _EXPONENT else _KEY_SIZE
-        require(shortest <= len(command.data) <= _KEY_SIZE, Status.WRONG_LENGTH)
+        require(command.p2 <= Part.EXPONENT, Status.WRONG_PARAMETERS)
+        shortest = 3 if command.p2 == Part.EXPONENT else RSA_SIZE
+        require(shortest <= len(command.data) <= RSA_SIZE, Status.WRONG_LENGTH)
         self._public[command.p2] = command.data
 
     def _get_public_key(self, command: Command) -> bytes:
-        part = _part(command)
-        require(len(self._public) == 2, Status.CONDITIONS_NOT_SATISFIED)
-        return _counted(self._public[part])
+        # Without a P-256 key, the point is as unknown as it is to the report's applet.
+        require(command.p2 <= Part.EXPONENT or command.p2 in self._public, Status.WRONG_PARAMETERS)
+        whole = command.p2 == Part.POINT or {Part.MODULUS, Part.EXPONENT} <= self._public.keys()
+        require(whole, Status.CONDITIONS_NOT_SATISFIED)
+        return _counted(self._public[command.p2])
 
     def _set_certificate_length(self, command: Command) -> None:
         require(len(command.data) == 2, Status.WRONG_LENGTH)
+        require(int.from_bytes(command.data) <= _MAX_CERTIFICATE, Status.NO_SPACE)
         self._certificate, self._certificate_size = b"", int.from_bytes(command.data)
 
     def _set_certificate_data(self, command: Command) -> None:
@@ -111,6 +148,7 @@ class EnrollerApplet:
         return self._certificate.ljust(self._size(), b"\0")[offset:][: min(command.data[0], BLOCK)]
 
     def _set_user_id(self, command: Command) -> None:
+        require(len(command.data) <= enroller.MAX_USER_ID, Status.WRONG_LENGTH)
         self._user_id = command.data
 
     def _set_pin(self, command: Command) -> None:
@@ -118,18 +156,35 @@ class EnrollerApplet:
         self.pin = Pin(command.data)
 
     def _sign_challenge(self, command: Command) -> bytes:
-        simple = command.p1 == 0
-        ready = len(self._private) == 2 and any(self._private[_MODULUS])
+        require(command.p1 <= enroller.WITH_CERTIFICATE, Status.WRONG_PARAMETERS)
+        simple = command.p1 == enroller.SIMPLE
+        ready = self._curve_key or (len(self._private) == 2 and any(self._private[Part.MODULUS]))
         require(ready and (self._user_id or not simple), Status.CONDITIONS_NOT_SATISFIED)
         require(command.data, Status.WRONG_LENGTH)
         user_id = self._user_id if simple else b""
         card_random = secrets.token_bytes(16)
-        digest = hashlib.sha1(user_id + card_random + command.data).digest()
-        block = b"\x00\x01" + (b"\x00" + digest).rjust(_KEY_SIZE - 2, b"\xff")
-        exponent, modulus = (int.from_bytes(self._private[p]) for p in (_EXPONENT, _MODULUS))
-        signature = pow(int.from_bytes(block), exponent, modulus).to_bytes(_KEY_SIZE)
+        signature = self._sign(user_id + card_random + command.data)
         trailer = _counted(user_id) if simple else b""
         return _counted(_counted(card_random) + _counted(signature) + trailer)
+
+    def _sign(self, message: bytes) -> bytes:
+        if self._curve_key:
+            return self._curve_key.sign(message, ec.ECDSA(hashes.SHA256()))
+        block = b"\x00\x01" + (b"\x00" + hashlib.sha1(message).digest()).rjust(
+            RSA_SIZE - 2, b"\xff"
+        )
+        exponent, modulus = (
+            int.from_bytes(self._private[p]) for p in (Part.EXPONENT, Part.MODULUS)
+        )
+        return pow(int.from_bytes(block), exponent, modulus).to_bytes(RSA_SIZE)
+
+    def _sign_request(self, command: Command) -> bytes:
+        if not (self._curve_key and self._may_sign_request):
+            raise StatusError(Status.CONDITIONS_NOT_SATISFIED)
+        require(len(command.data) == 32, Status.WRONG_LENGTH)
+        self._may_sign_request = False
+        digest = utils.Prehashed(hashes.SHA256())
+        return _counted(self._curve_key.sign(command.data, ec.ECDSA(digest)))
 
     def _size(self) -> int:
         if self._certificate_size is None:
@@ -137,11 +192,5 @@ class EnrollerApplet:
         return self._certificate_size
 
 
-def _part(command: Command) -> int:
-    require(command.p2 in (_MODULUS, _EXPONENT), Status.WRONG_PARAMETERS)
-    return command.p2
-
-
 def _counted(data: bytes) -> bytes:
-    require(len(data) < 256, Status.WRONG_LENGTH)
     return bytes([len(data)]) + data

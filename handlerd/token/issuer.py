@@ -47,7 +47,8 @@ class Issuer:
             now + lifetime,
         )
         for extension in extensions:
-            builder = builder.add_extension(extension, critical=True)
+            critical = isinstance(extension, x509.BasicConstraints | x509.KeyUsage)
+            builder = builder.add_extension(extension, critical)
         return builder.sign(self.key, hashes.SHA256())
 
 

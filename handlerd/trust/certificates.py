@@ -1,9 +1,6 @@
-"""Parsing certificates and CRLs, from cards and from files."""
+"""Reading a certificate."""
 
-import base64
 import hashlib
-from collections.abc import Callable
-from pathlib import Path
 from typing import TypeVar
 
 from cryptography import x509
@@ -11,14 +8,25 @@ from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.hazmat.primitives.serialization import Encoding
 
-from handlerd import files
 from handlerd.cards.apdu import card_error
 from handlerd.cards.card import Key
-from handlerd.errors import bad_setup
+from handlerd.errors import Failure, Refusal
 from handlerd.text import printable
 
-T = TypeVar("T")
-_DAMAGED = (ValueError, TypeError, x509.InvalidVersion, x509.DuplicateExtension)
+E = TypeVar("E", bound=x509.ExtensionType)
+DAMAGED = (
+    ValueError,
+    TypeError,
+    KeyError,
+    x509.InvalidVersion,
+    x509.DuplicateExtension,
+    x509.UnsupportedGeneralNameType,
+)
+UPN = x509.ObjectIdentifier("1.3.6.1.4.1.311.20.2.3")
+ATTRIBUTES = {
+    "emailAddress": x509.NameOID.EMAIL_ADDRESS,
+    "serialNumber": x509.NameOID.SERIAL_NUMBER,
+}
 
 
 def fingerprint(der: bytes) -> str:
@@ -34,13 +42,31 @@ def parse(der: bytes) -> x509.Certificate:
     try:
         certificate = x509.load_der_x509_certificate(der)
         _ = certificate.subject, certificate.issuer, certificate.not_valid_after_utc  # lazy fields
-    except _DAMAGED:
+    except DAMAGED:
         raise card_error("its certificate is damaged") from None
     return certificate
 
 
+def spell(name: x509.Name) -> str:
+    """As RFC 4514 writes it."""
+    return printable(name.rfc4514_string({oid: label for label, oid in ATTRIBUTES.items()}))
+
+
 def subject(certificate: x509.Certificate) -> str:
-    return printable(certificate.subject.rfc4514_string())
+    return spell(certificate.subject)
+
+
+def is_self_signed(certificate: x509.Certificate) -> bool:
+    return certificate.issuer == certificate.subject
+
+
+def extension(certificate: x509.Certificate, kind: type[E]) -> E | None:
+    try:
+        return certificate.extensions.get_extension_for_class(kind).value
+    except x509.ExtensionNotFound:
+        return None
+    except DAMAGED:
+        raise untrusted(f"the extensions of {subject(certificate)} cannot be read") from None
 
 
 def key_type(certificate: x509.Certificate) -> Key | None:
@@ -55,22 +81,5 @@ def key_type(certificate: x509.Certificate) -> Key | None:
     return None
 
 
-def load_certificates(path: Path) -> list[x509.Certificate]:
-    return _load(path, "CERTIFICATE", x509.load_der_x509_certificate, 4 << 20)
-
-
-def load_crls(path: Path) -> list[x509.CertificateRevocationList]:
-    return _load(path, "X509 CRL", x509.load_der_x509_crl, 64 << 20)
-
-
-def _load(path: Path, label: str, parse_der: Callable[[bytes], T], limit: int) -> list[T]:
-    """DER, or any number of PEM blocks among other text, in any encoding of text."""
-    data = files.read_protected(path, limit)
-    _, *blocks = files.decode(data, "replace").split(f"-----BEGIN {label}-----")
-    try:
-        if not blocks:
-            return [parse_der(data)]
-        return [parse_der(base64.b64decode(block.partition("-----")[0])) for block in blocks]
-    except _DAMAGED:
-        problem = f"has a damaged {label} block" if blocks else f"holds no {label} as PEM or DER"
-        raise bad_setup(f"{path}: {problem}") from None
+def untrusted(reason: str) -> Refusal:
+    return Refusal(Failure.UNTRUSTED, f"The card's certificate is not trusted: {reason}.")

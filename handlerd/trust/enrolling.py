@@ -13,7 +13,7 @@ from handlerd.trust.store import Store
 def examine(card: Card, user: str, pinned: bool, config: Config) -> Examination:
     def accept(der: bytes) -> x509.Certificate:
         certificate = certificates.parse(der)
-        self_signed = validation.is_self_signed(certificate)
+        self_signed = certificates.is_self_signed(certificate)
         if self_signed and not pinned:
             raise Refusal(
                 Failure.UNTRUSTED,
@@ -26,7 +26,7 @@ def examine(card: Card, user: str, pinned: bool, config: Config) -> Examination:
                 "The card's certificate is not self-signed. Add its CA to [trust] ca_files, "
                 "and leave out --trust-self-signed.",
             )
-        validation.validate(certificate, card.keys, config, pinned)
+        validation.validate(certificate, card.keys, config, pinned, remember=True)
         Store(config.state_dir).check_free(user, certificates.fingerprint(der))
         return certificate
 

@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
 
 from handlerd.cards.apdu import card_error
-from handlerd.cards.card import Card, Key, blocked
+from handlerd.cards.card import Card, Key, Signature, blocked
 from handlerd.errors import Failure, Refusal
 from handlerd.trust import certificates
 
@@ -59,8 +59,7 @@ class Examination:
             signature = self._card.sign(key, challenge)
         finally:
             self._card.log_out()  # also after a refusal, which may be a garbled acceptance
-        if not _is_signature(certificate, key, signature.prefix + challenge, signature.value):
-            raise Refusal(Failure.BAD_SIGNATURE, "The card does not hold its certificate's key.")
+        check_signature(certificate, challenge, signature)
         return certificate
 
     def _verify(self, pin: str) -> None:
@@ -78,8 +77,13 @@ class Examination:
         return None if der is None else self._accept(der)
 
 
-def _is_signature(certificate: x509.Certificate, key: Key, message: bytes, value: bytes) -> bool:
-    public = certificate.public_key()
+def check_signature(certificate: x509.Certificate, challenge: bytes, signature: Signature) -> None:
+    if not _is_signature(certificate, signature.prefix + challenge, signature.value):
+        raise Refusal(Failure.BAD_SIGNATURE, "The card does not hold its certificate's key.")
+
+
+def _is_signature(certificate: x509.Certificate, message: bytes, value: bytes) -> bool:
+    public, key = certificate.public_key(), certificates.key_type(certificate)
     digest = hashes.SHA384() if key is Key.P_384 else hashes.SHA256()
     try:
         if isinstance(public, ec.EllipticCurvePublicKey):

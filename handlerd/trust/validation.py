@@ -1,64 +1,71 @@
-"""Is this certificate good now? The files are read afresh each time, and nothing is fetched."""
+"""Is this certificate good now? A changed file counts at once, and nothing is fetched."""
 
-import asyncio
-import itertools
+from collections.abc import Collection
 from datetime import UTC, datetime
 
 from cryptography import x509
-from cryptography.exceptions import InvalidSignature
-from cryptography.hazmat.primitives.serialization import Encoding
+from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from handlerd.cards.card import Key
 from handlerd.config import Config
 from handlerd.errors import Failure, Refusal
-from handlerd.text import printable
-from handlerd.trust import certificates
+from handlerd.trust import authorities, certificates
+from handlerd.trust.certificates import untrusted
+from handlerd.trust.revocation import Revocation, Standing
 
-
-def check_authorities(config: Config) -> None:
-    _authorities(config)
-
-
-def check_crls(config: Config) -> None:
-    _crls(config)
+_FOR_LOGGING_IN = {
+    ExtendedKeyUsageOID.CLIENT_AUTH.dotted_string,
+    ExtendedKeyUsageOID.SMARTCARD_LOGON.dotted_string,
+    "1.3.6.1.5.2.3.4",  # a Kerberos PKINIT client
+}
+_ANY_USAGE = ExtendedKeyUsageOID.ANY_EXTENDED_KEY_USAGE.dotted_string
 
 
 def validate(
-    certificate: x509.Certificate, keys: frozenset[Key], config: Config, pinned: bool
+    certificate: x509.Certificate,
+    keys: Collection[Key],
+    config: Config,
+    pinned: bool,
+    remember: bool = False,
 ) -> None:
-    """A pinned certificate is its own authority, and has to meet every other demand."""
+    """A pinned certificate is its own authority. To `remember` one is to have the refresh look
+    after it, and to keep it revoked for good once it has been."""
     key = certificates.key_type(certificate)
     if key not in keys:
         allowed = ", ".join(sorted(kind.value for kind in keys))
-        raise _untrusted(f"its key is not of a kind that this card may use ({allowed})")
+        raise untrusted(f"its key is not of a kind that this card may use ({allowed})")
     _check_dates(certificate)
-    _check_usage(certificate)
-    if not pinned:
-        # The report's CA signs with SHA-1, so that is tolerated with the report's key only.
-        path = _find_path(certificate, config, allow_sha1=key is Key.RSA_1024)
-        _check_revocation(path, config)
+    usage = certificates.extension(certificate, x509.KeyUsage)
+    if usage and not usage.digital_signature:
+        raise untrusted("its key usage does not allow digital signatures")
+    if pinned:
+        return
+    cas = authorities.load(config)
+    path = find_path(certificate, config, cas)
+    _check_purpose(path, config)
+    revocation = Revocation(config, cas)
+    standings = revocation.along(path)
+    if remember:
+        revocation.cache.note(certificate)
+        for link in (link for link in standings if standings[link] is Standing.REVOKED):
+            revocation.cache.mark_revoked(link, revocation.cache.seen)
+    _check_standings(standings, revocation.problems, config)
 
 
-def is_self_signed(certificate: x509.Certificate) -> bool:
-    return certificate.issuer == certificate.subject
-
-
-def _untrusted(reason: str) -> Refusal:
-    return Refusal(Failure.UNTRUSTED, f"The card's certificate is not trusted: {reason}.")
-
-
-def _authorities(config: Config) -> list[x509.Certificate]:
-    return [ca for path in config.ca_files for ca in certificates.load_certificates(path)]
-
-
-def _crls(config: Config) -> list[x509.CertificateRevocationList]:
-    return [crl for path in config.crl_files for crl in certificates.load_crls(path)]
+def find_path(
+    certificate: x509.Certificate, config: Config, cas: authorities.Authorities
+) -> list[x509.Certificate]:
+    # The report's CA signs with SHA-1, so that is tolerated with the report's key only.
+    allow_sha1 = certificates.key_type(certificate) is Key.RSA_1024
+    path = cas.path_to(certificate, config.policies, allow_sha1)
+    _check_dates(path[0])
+    return path
 
 
 def _check_dates(certificate: x509.Certificate) -> None:
     start, end = certificate.not_valid_before_utc, certificate.not_valid_after_utc
     if (now := datetime.now(UTC)) > end:
-        problem = f"expired on {end:%Y-%m-%d}; renew it and enrol the card again"
+        problem = f"expired on {end:%Y-%m-%d}; have it renewed"
     elif now < start:
         problem = f"is not valid before {start:%Y-%m-%d %H:%M} UTC; check the clock"
     else:
@@ -67,78 +74,34 @@ def _check_dates(certificate: x509.Certificate) -> None:
     raise Refusal(Failure.EXPIRED, f"The certificate of {name} {problem}.")
 
 
-def _check_usage(certificate: x509.Certificate) -> None:
-    try:
-        usage = certificate.extensions.get_extension_for_class(x509.KeyUsage).value
-    except x509.ExtensionNotFound:
-        return
-    except (ValueError, x509.DuplicateExtension, x509.UnsupportedGeneralNameType):
-        raise _untrusted("its extensions cannot be read") from None
-    if not usage.digital_signature:
-        raise _untrusted("its key usage does not allow digital signatures")
+def _check_purpose(path: list[x509.Certificate], config: Config) -> None:
+    """One purpose has to be allowed all along the path. Naming none allows all, except that a
+    card's own certificate has to name what the settings demand."""
+    left = set(config.extended_key_usages) or set(_FOR_LOGGING_IN)
+    for link in reversed(path):
+        usages = certificates.extension(link, x509.ExtendedKeyUsage)
+        named = {usage.dotted_string for usage in usages} if usages else {_ANY_USAGE}
+        if _ANY_USAGE not in named or (link is path[-1] and config.extended_key_usages):
+            left &= named
+        if not left:
+            name = certificates.subject(link)
+            raise untrusted(f"the extended key usage of {name} does not allow logging in here")
 
 
-def _find_path(
-    certificate: x509.Certificate, config: Config, allow_sha1: bool
-) -> list[x509.Certificate]:
-    """The validated path, from the anchor down to this certificate."""
-    from asn1crypto.x509 import Certificate
-    from pyhanko_certvalidator import CertificateValidator, ValidationContext, errors
-
-    authorities = _authorities(config)
-    if not authorities:
-        raise _untrusted("no CA is configured in [trust] ca_files")
-    names = {ca.subject for ca in authorities}
-    anchors: list[Certificate] = []
-    intermediates: list[Certificate] = []
-    for ca in authorities:
-        # A CA whose issuer is listed too is checked against it, and so can be revoked by it.
-        is_anchor = is_self_signed(ca) or ca.issuer not in names
-        (anchors if is_anchor else intermediates).append(Certificate.load(certificates.to_der(ca)))
-    context = ValidationContext(
-        trust_roots=anchors,
-        other_certs=intermediates,
-        weak_hash_algos={"md2", "md5"} if allow_sha1 else {"md2", "md5", "sha1"},
-    )
-    leaf = Certificate.load(certificates.to_der(certificate))
-    try:
-        found = asyncio.run(CertificateValidator(leaf, None, context).async_validate_path())
-    except errors.PathBuildingError:
-        issuer = printable(certificate.issuer.rfc4514_string())
-        raise _untrusted(f"its issuer, {issuer}, is not in [trust] ca_files") from None
-    except (errors.ExpiredError, errors.NotYetValidError) as error:
-        raise Refusal(Failure.EXPIRED, f"{printable(str(error))}.") from None
-    except (errors.ValidationError, ValueError) as error:
-        raise _untrusted(printable(str(error))) from None
-    path = [certificates.parse(link.dump()) for link in found.iter_certs(include_root=True)]
-    _check_dates(path[0])
-    return path
-
-
-def _check_revocation(path: list[x509.Certificate], config: Config) -> None:
-    """A listed certificate is revoked however old the list is."""
-    for crl, (issuer, issued) in itertools.product(_crls(config), itertools.pairwise(path)):
-        if (
-            crl.issuer == issuer.subject
-            and crl.get_revoked_certificate_by_serial_number(issued.serial_number) is not None
-            and _is_signed_by(crl, issuer)
-        ):
-            name = certificates.subject(issued)
-            raise Refusal(Failure.REVOKED, f"The certificate of {name} has been revoked.")
-
-
-def _is_signed_by(crl: x509.CertificateRevocationList, issuer: x509.Certificate) -> bool:
-    """Not `crl.is_signature_valid`, which takes every SHA-1 signature for a forgery."""
-    from asn1crypto import crl as asn1_crl
-    from asn1crypto.x509 import Certificate
-    from pyhanko_certvalidator.sig_validate import DefaultSignatureValidator
-
-    algorithm = asn1_crl.CertificateList.load(crl.public_bytes(Encoding.DER))["signature_algorithm"]
-    key = Certificate.load(certificates.to_der(issuer)).public_key
-    try:
-        DefaultSignatureValidator().validate_signature(
-            crl.signature, crl.tbs_certlist_bytes, key, algorithm
-        )
-    except InvalidSignature:
-        return False
-    return True
+def _check_standings(
+    standings: dict[x509.Certificate, Standing], problems: list[Refusal], config: Config
+) -> None:
+    for link, standing in standings.items():
+        if standing in (Standing.REVOKED, Standing.ON_HOLD):
+            name = certificates.subject(link)
+            what = "has been revoked" if standing is Standing.REVOKED else "is on hold"
+            raise Refusal(Failure.REVOKED, f"The certificate of {name} {what}.")
+    if problems:
+        raise problems[0]
+    choices = {Standing.STALE: config.stale_revocation, Standing.MISSING: config.missing_revocation}
+    for link, standing in standings.items():
+        if choices.get(standing) == "refuse":
+            raise untrusted(
+                f"the revocation information for {certificates.subject(link)} is {standing}; "
+                "as root, run `handlerd refresh`"
+            )

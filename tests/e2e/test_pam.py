@@ -209,9 +209,12 @@ def test_pin_never_goes_to_the_daemons_successor(desk, pam):
 
 def test_forged_replies_and_prompts_are_ignored(desk, pam):
     desk.present(desk.enrolled())
-    before = set(desk.peer.call("ListNames", **BUS))
     talk = pam().expect("PIN")
-    (victim,) = set(desk.peer.call("ListNames", **BUS)) - before
+    (victim,) = [
+        name
+        for name in desk.peer.call("ListNames", **BUS)
+        if desk.peer.call("GetConnectionUnixProcessID", "s", name, **BUS) == talk.process.pid
+    ]
     for serial in range(1, 20):  # this bus, unlike the system's, lets such replies through
         forged = Message(victim, message_type=MessageType.METHOD_RETURN, reply_serial=serial)
         desk.peer.send(forged).result(30)

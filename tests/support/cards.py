@@ -37,6 +37,7 @@ class Card:
         issuer=CA,
         pin=PIN,
         t0=False,
+        domain=None,
         **piv_options,
     ):
         self.kind = kind
@@ -47,11 +48,13 @@ class Card:
         if kind == "piv":
             self.applet = PivApplet(self.key, der, pin, **piv_options)
         else:
-            self.applet = EnrollerApplet()
+            self.applet = EnrollerApplet(domain=domain)
             self.applet.personalize(self.key, der, pin)
         yubikey = kind == "piv" and piv_options.get("yubikey", True)
-        self.chip = Chip(self.applet, atr=YUBIKEY_ATR if yubikey else PLAIN_ATR, t0=t0)
-        self.atr, self.t0 = self.chip.atr, t0
+        self.attach(Chip(self.applet, atr=YUBIKEY_ATR if yubikey else PLAIN_ATR, t0=t0), t0)
+
+    def attach(self, chip, t0):
+        self.chip, self.atr, self.t0 = chip, chip.atr, t0
         self.commands = []
         self.tamper = lambda apdu, response: response
 

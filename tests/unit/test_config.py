@@ -9,6 +9,7 @@ from handlerd.errors import Failure
 from tests.support.cards import refused
 
 ROOT = Path(__file__).parents[2]
+RULE = "[[trust.mappings]]\nissuer = 'CN=CA'\nfield = 'upn'\n"
 TEXT = '# für alle\nstate_dir = "/srv/ü"\n\n[trust]\nca_files = ["ca.pem"]\n'
 
 
@@ -48,7 +49,7 @@ def test_conf_d_replaces_single_keys_in_the_order_of_its_names(path):
         ("[trust]\nca_files = 'ca.pem'", "trust.ca_files: expected a list"),
         ("[cards.enroller]\naid = 'B0'", "cards.enroller.aid: expected 5 to 16 bytes"),
         (
-            "[cards.enroller]\nsecure_channel = 'scp03'",
+            "[cards.enroller]\nsecure_channel = 'scp11'",
             "cards.enroller.secure_channel: expected",
         ),
         ("[cards.piv]\nprobe_interval = nan", "cards.piv.probe_interval: expected 0 (off), or"),
@@ -59,6 +60,13 @@ def test_conf_d_replaces_single_keys_in_the_order_of_its_names(path):
             "[lock]\nescalation = 'command'",
             'lock.escalation: "command" needs lock.escalation_command',
         ),
+        ("[trust]\npolicies = ['any']", "trust.policies: expected a list such as"),
+        ("[trust]\ncrl_urls = ['ldap://x/y']", "trust.crl_urls: expected a list such as"),
+        ("[trust.mappings]", "trust.mappings: expected [[trust.mappings]] tables"),
+        (RULE, "trust.mappings: expected the keys issuer, field, match"),
+        (f"{RULE}match = '*@example.com'", "trust.mappings: expected {user} once in both"),
+        (f"{RULE}match = '{{user}}'\naccount = 'root'", "trust.mappings: expected {user} once"),
+        (RULE.replace("upn", "CN") + "match = '{user}'", "trust.mappings: expected field to be"),
         ("\nstate_dir = /x", "not valid TOML: Invalid value (at line 2"),
         ("\n# für", "line 2 is not UTF-8"),
         ("#" * 300_000, "larger than the limit of 256 KiB"),

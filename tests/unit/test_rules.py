@@ -53,7 +53,7 @@ class Rules(RuleBasedStateMachine):
             match effect:
                 case effects.Unauthenticated(_, name, reason):
                     self.authenticated.pop(name, None)
-                    if reason not in (Reason.REQUESTED, Reason.UNENROLLED):
+                    if reason not in (Reason.REQUESTED, Reason.UNENROLLED, Reason.REVOKED):
                         del self.owners[name]
                         self.cards.pop(name)
                 case effects.Identify(insertion, name, counter, known):
@@ -137,6 +137,13 @@ class Rules(RuleBasedStateMachine):
     def doubt(self, back):
         insertion = pick(self.insertions, back)
         self.send(events.Doubted(insertion), self.holding(insertion))
+
+    @precondition(lambda self: self.insertions)
+    @rule(back=recent)
+    def revoke(self, back):
+        insertion = pick(self.insertions, back)
+        held = [name for name in self.holding(insertion) if name in self.authenticated]
+        self.send(events.Revoked(insertion), held)
 
     @rule(user=users)
     def deauthenticate(self, user):

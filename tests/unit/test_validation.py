@@ -1,12 +1,12 @@
 """Which certificates are trusted, and the forms that their files may take."""
 
 import subprocess
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 
 import pytest
 from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.serialization import Encoding
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.serialization import Encoding, pkcs7
 
 from handlerd.cards.card import Key
 from handlerd.cards.enroller import Enroller
@@ -14,8 +14,9 @@ from handlerd.cards.piv import Piv
 from handlerd.config import Config
 from handlerd.errors import Failure
 from handlerd.token.issuer import Issuer
-from handlerd.trust import certificates, validation
+from handlerd.trust import bundles, certificates, validation
 from tests.support.cards import CA, key_for, refused
+from tests.support.pki import crl
 
 KEY, REPORT_KEY = key_for(Key.P_256), key_for(Key.RSA_1024)
 SUB_CA = Issuer("Sub CA", parent=CA)
@@ -24,26 +25,16 @@ PAST = timedelta(days=-1)
 
 @pytest.fixture
 def validate(tmp_path):
-    def check(certificate, cas=(CA,), crl=None, card=Piv, pinned=False):
+    def check(certificate, cas=(CA,), crl=None, card=Piv, pinned=False, **settings):
         ca_file, crl_file = tmp_path / "ca", tmp_path / "crl"
         ca_file.write_bytes(b"".join(ca.pem for ca in cas))
         crl_file.write_bytes(crl or b"")
-        config = Config(ca_files=(ca_file,) if cas else (), crl_files=(crl_file,) if crl else ())
+        paths = {"ca_files": (ca_file,) * bool(cas), "crl_files": (crl_file,) * bool(crl)}
+        config = Config(state_dir=tmp_path, **paths | settings)
         validation.validate(certificate, card.keys, config, pinned)
         return True
 
     return check
-
-
-def stale_crl(issuer, certificate, encoding=Encoding.PEM):
-    then = datetime.now(UTC) - timedelta(days=9)
-    entry = x509.RevokedCertificateBuilder(certificate.serial_number, then).build()
-    builder = x509.CertificateRevocationListBuilder(issuer.name, then, then + timedelta(days=1))
-    return (
-        builder.add_revoked_certificate(entry)
-        .sign(issuer.key, hashes.SHA256())
-        .public_bytes(encoding)
-    )
 
 
 def test_path_through_an_intermediate(validate):
@@ -88,6 +79,78 @@ def test_key_that_may_not_sign_is_refused(validate):
     encipher_only = x509.KeyUsage(False, False, True, *[False] * 6)
     with refused(Failure.UNTRUSTED, "key usage"):
         validate(CA.issue("alice", KEY, encipher_only))
+
+
+def usages(*names):
+    return x509.ExtendedKeyUsage([getattr(x509.oid.ExtendedKeyUsageOID, name) for name in names])
+
+
+def test_extended_key_usage_has_to_allow_logging_in(validate):
+    logon = x509.oid.ExtendedKeyUsageOID.SMARTCARD_LOGON.dotted_string
+    for name in ("CLIENT_AUTH", "SMARTCARD_LOGON", "ANY_EXTENDED_KEY_USAGE"):
+        assert validate(CA.issue("alice", KEY, usages("EMAIL_PROTECTION", name)))
+    assert validate(CA.issue("alice", KEY, usages("SMARTCARD_LOGON")), extended_key_usages=[logon])
+    for extensions, demanded in (
+        ([usages("EMAIL_PROTECTION")], []),
+        ([usages("CLIENT_AUTH", "ANY_EXTENDED_KEY_USAGE")], [logon]),
+        ([], [logon]),
+    ):
+        with refused(Failure.UNTRUSTED, "extended key usage of CN=alice"):
+            validate(CA.issue("alice", KEY, *extensions), extended_key_usages=demanded)
+
+
+def limited(*extensions, path_length=None):
+    ca = Issuer("Limited CA")
+    basic = x509.BasicConstraints(ca=True, path_length=path_length)
+    ca.certificate = CA.issue("Limited CA", ca.key, basic, *extensions)
+    return ca
+
+
+@pytest.mark.parametrize("above", [[CA], []], ids=["intermediate", "anchor"])
+def test_limits_of_a_ca_hold_whether_or_not_it_is_the_anchor(validate, above):
+    def email(address):
+        return x509.SubjectAlternativeName([x509.RFC822Name(address)])
+
+    ca = limited(x509.NameConstraints([x509.RFC822Name("example.com")], None))
+    assert validate(ca.issue("alice", KEY, email("alice@example.com")), [*above, ca])
+    with refused(Failure.UNTRUSTED, "permitted"):
+        validate(ca.issue("alice", KEY, email("alice@evil.test")), [*above, ca])
+    ca = limited(x509.NameConstraints(None, [x509.RFC822Name("evil.test")]))
+    assert validate(ca.issue("alice", KEY, email("alice@example.com")), [*above, ca])
+    with refused(Failure.UNTRUSTED, "excluded"):
+        validate(ca.issue("alice", KEY, email("alice@evil.test")), [*above, ca])
+    ca = limited(usages("SERVER_AUTH"))
+    with refused(Failure.UNTRUSTED, "extended key usage of CN=Limited CA"):
+        validate(ca.issue("alice", KEY), [*above, ca])
+    below = Issuer("Below", parent=(ca := limited(path_length=0)))
+    with refused(Failure.UNTRUSTED, "length"):
+        validate(below.issue("alice", KEY), [*above, ca, below])
+
+
+def test_listed_card_certificate_is_no_anchor(validate):
+    holder = Issuer("bob")
+    holder.certificate = CA.issue("bob", holder.key, x509.BasicConstraints(False, None))
+    with refused(Failure.UNTRUSTED, "CN=bob is not a CA"):
+        validate(holder.issue("alice", KEY), [holder])
+
+
+def test_intermediate_file_is_never_an_anchor(validate, tmp_path):
+    (other := tmp_path / "other").write_bytes(SUB_CA.pem)
+    leaf = SUB_CA.issue("alice", KEY)
+    assert validate(leaf, intermediate_files=[other])
+    with refused(Failure.UNTRUSTED, "no path leads"):
+        validate(leaf, [Issuer("Another CA")], intermediate_files=[other])
+
+
+def test_directory_of_cas(validate, tmp_path):
+    (directory := tmp_path / "cas").mkdir()
+    (directory / "ROOT.CER").write_bytes(certificates.to_der(CA.certificate))
+    (directory / "README").write_text("not looked at")
+    (directory / "list.pem").write_bytes(crl(CA, encoding=Encoding.PEM))
+    assert validate(CA.issue("alice", KEY), ca_files=[directory])
+    (directory / "ROOT.CER").chmod(0o666)
+    with refused(Failure.BAD_SETUP, "written by others"):
+        validate(CA.issue("alice", KEY), ca_files=[directory])
 
 
 def test_rsa_1024_is_for_enroller_cards_only(validate):
@@ -135,16 +198,17 @@ def test_revoked_stays_revoked_when_the_list_is_stale(validate, encoding):
     leaf = SUB_CA.issue("alice", KEY)
     for issuer, revoked in ((SUB_CA, leaf), (CA, SUB_CA.certificate)):
         with refused(Failure.REVOKED, certificates.subject(revoked)):
-            validate(leaf, [CA, SUB_CA], stale_crl(issuer, revoked, encoding))
-    assert validate(CA.issue("bob", KEY), crl=stale_crl(CA, leaf, encoding))
+            validate(leaf, [CA, SUB_CA], crl(issuer, revoked, age=9, encoding=encoding))
+    assert validate(CA.issue("bob", KEY), crl=crl(CA, leaf, age=9, encoding=encoding))
 
 
 def test_list_from_an_impostor_revokes_nothing(validate):
     leaf = CA.issue("alice", KEY)
-    assert validate(leaf, crl=stale_crl(Issuer("Test CA"), leaf))
+    assert validate(leaf, crl=crl(Issuer("Test CA"), leaf))
 
 
 TEXT = CA.pem.decode()
+PKCS7 = pkcs7.serialize_certificates([CA.certificate], Encoding.PEM)
 
 
 @pytest.mark.parametrize(
@@ -156,12 +220,15 @@ TEXT = CA.pem.decode()
         TEXT.encode("utf-16-be"),
         f"Zertifikat für alle\n{TEXT}".encode("latin-1"),
         TEXT.replace("\n", " \n  ").encode(),
+        PKCS7,
+        PKCS7.replace(b"PKCS7", b"CERTIFICATE"),
+        pkcs7.serialize_certificates([CA.certificate], Encoding.DER),
     ],
-    ids=["der", "bom-crlf", "utf-16", "utf-16-unmarked", "latin-1-title", "indented"],
+    ids="der bom-crlf utf-16 unmarked latin-1 indented pkcs7 windows-pkcs7 pkcs7-der".split(),  # noqa: SIM905
 )
 def test_ca_file_as_people_save_it(tmp_path, content):
     (path := tmp_path / "ca").write_bytes(content)
-    assert certificates.load_certificates(path) == [CA.certificate]
+    assert bundles.load_certificates(path) == [CA.certificate]
 
 
 @pytest.mark.parametrize(
@@ -172,4 +239,4 @@ def test_ca_file_as_people_save_it(tmp_path, content):
 def test_bad_ca_file_is_named(tmp_path, content, problem):
     (path := tmp_path / "ca").write_bytes(content)
     with refused(Failure.BAD_SETUP, f"{path}: .*{problem}"):
-        certificates.load_certificates(path)
+        bundles.load_certificates(path)

@@ -1,0 +1,63 @@
+"""Say whether a certificate is trusted, whose it is by enrolment or mapping rule, and why. Nothing
+is changed or fetched. Needs root. The exit status is 0 if a card with this certificate could log
+in."""
+
+import argparse
+import json
+from dataclasses import asdict
+from pathlib import Path
+
+from cryptography import x509
+
+from handlerd import config
+from handlerd.cards.profiles import open_card
+from handlerd.cli import terminal
+from handlerd.errors import Failure, Refusal
+from handlerd.pcsc.connection import Connection, choose_card
+from handlerd.text import printable
+from handlerd.trust import bundles, certificates, explanation
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "file",
+        metavar="FILE",
+        nargs="?",
+        type=Path,
+        help="a certificate as PEM, DER or PKCS#7 (default: that of the inserted PIV card)",
+    )
+    terminal.add_reader_option(parser)
+    terminal.add_json_option(parser)
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    settings = config.load()
+    if arguments.file:
+        chain = bundles.load_certificates(arguments.file)
+        issuers = {link.issuer for link in chain}
+        certificate = next((link for link in chain if link.subject not in issuers), chain[0])
+    else:
+        certificate = _from_card(arguments.reader, settings)
+    found = explanation.explain(certificate, settings)
+    if arguments.json:
+        print(json.dumps(asdict(found)))
+    else:
+        lines = [("subject", found.subject), ("issuer", found.issuer), ("card", found.card)]
+        lines += [("path", f"{link['subject']} ({link['revocation']})") for link in found.path]
+        lines += [("trusted", "yes" if found.trusted else f"no. {found.problem}")]
+        lines += [("why", reason) for reason in found.why]
+        for label, text in [*lines, ("account", found.user or "none")]:
+            print(printable(f"{label:<8} {text}"))
+    return int(not (found.trusted and found.user))
+
+
+def _from_card(reader: str | None, settings: config.Config) -> x509.Certificate:
+    with Connection(*choose_card(reader)) as connection, connection.transaction():
+        der = open_card(connection, settings).certificate()
+    if der is None:
+        raise Refusal(
+            Failure.WRONG_CARD,
+            "This card shows its certificate only after the PIN. Save it with "
+            "`handlerd station show --output FILE`, and name that file.",
+        )
+    return certificates.parse(der)

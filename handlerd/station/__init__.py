@@ -1,0 +1,1 @@
+"""The enrolment station: a small CA, and the making of Enroller cards."""

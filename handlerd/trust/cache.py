@@ -1,0 +1,77 @@
+"""What a login and `handlerd refresh` leave for each other, below `state_dir`.
+
+Each has a directory that it may write. Nothing in either can let a card in: certificates, CRLs
+and OCSP answers are verified when they are used, and a mark can only refuse.
+"""
+
+import hashlib
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from cryptography import x509
+
+from handlerd import files
+from handlerd.errors import Refusal
+from handlerd.logs import log
+from handlerd.trust import certificates
+
+MAX_OCSP = 64 << 10
+
+
+class Cache:
+    def __init__(self, state_dir: Path) -> None:
+        self.seen = state_dir / "seen"
+        self.fetched = state_dir / "revocation"
+
+    def note(self, certificate: x509.Certificate) -> None:
+        """Have the refresh look after this certificate."""
+        self._leave(self.seen / f"{_name(certificate)}.der", certificates.to_der(certificate))
+
+    def noted(self) -> list[x509.Certificate]:
+        found = []
+        for path in _list(self.seen, ".der"):
+            with suppress(Refusal):
+                found.append(certificates.parse(files.read_bytes(path, 64 << 10)))
+        return found
+
+    def mark_revoked(self, certificate: x509.Certificate, directory: Path) -> None:
+        self._leave(directory / f"{_name(certificate)}.revoked", b"")
+
+    def is_marked(self, certificate: x509.Certificate) -> bool:
+        name = f"{_name(certificate)}.revoked"
+        return os.path.lexists(self.seen / name) or os.path.lexists(self.fetched / name)
+
+    def crls(self) -> list[Path]:
+        return _list(self.fetched, ".crl")
+
+    def crl_path(self, url: str) -> Path:
+        return self.fetched / f"{hashlib.sha256(ascii(url).encode()).hexdigest()}.crl"
+
+    def ocsp_path(self, certificate: x509.Certificate) -> Path:
+        return self.fetched / f"{_name(certificate)}.ocsp"
+
+    def write(self, path: Path, data: bytes) -> None:
+        files.make_directory(path.parent.parent, 0o750)
+        files.make_directory(path.parent, 0o755)
+        files.write_atomically(path, data, 0o644)
+
+    def _leave(self, path: Path, data: bytes) -> None:
+        """A full disk must not keep anybody from logging in."""
+        try:
+            if not os.path.lexists(path):
+                self.write(path, data)
+        except OSError as error:
+            log.error("cannot note a certificate", path=str(path), error=error.strerror)
+
+
+def _name(certificate: x509.Certificate) -> str:
+    """Not its fingerprint: anybody can turn an ECDSA signature into another valid one."""
+    return hashlib.sha256(certificate.tbs_certificate_bytes).hexdigest()
+
+
+def _list(directory: Path, suffix: str) -> list[Path]:
+    try:
+        return [directory / name for name in sorted(os.listdir(directory)) if name.endswith(suffix)]
+    except OSError:
+        return []

@@ -1,0 +1,56 @@
+"""What a login would make of a certificate, step by step."""
+
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from cryptography import x509
+
+from handlerd.cards.enroller import Enroller
+from handlerd.cards.piv import Piv
+from handlerd.config import Config
+from handlerd.errors import Failure, Refusal
+from handlerd.trust import authorities, certificates, mapping, validation
+from handlerd.trust.revocation import Revocation
+from handlerd.trust.store import Store
+
+
+@dataclass
+class Explanation:
+    subject: str
+    issuer: str
+    card: str
+    trusted: bool = True
+    problem: str = ""
+    path: list[dict[str, str]] = field(default_factory=list)  # from the anchor down
+    user: str = ""
+    why: list[str] = field(default_factory=list)
+
+
+def explain(certificate: x509.Certificate, config: Config) -> Explanation:
+    card = certificates.fingerprint(certificates.to_der(certificate))
+    names = certificates.subject(certificate), certificates.spell(certificate.issuer)
+    found, store, pinned = Explanation(*names, card), Store(config.state_dir), False
+    if owner := store.owner(card):
+        pinned = store.get(owner, card).pinned
+        found.user, found.why = owner, [f"it is enrolled{' and pinned' * pinned} for {owner}"]
+    else:
+        verdict = mapping.account_for(certificate, config.mappings)
+        rules = [f"rule {number}: {why}" for number, why in enumerate(verdict.reasons, 1)]
+        found.user = verdict.user
+        found.why = ["it is not enrolled", *(rules or ["there are no mapping rules"])]
+    try:
+        keys = Piv.keys | Enroller.keys if config.enroller else Piv.keys
+        validation.validate(certificate, keys, config, pinned)
+    except Refusal as refusal:
+        if refusal.failure is Failure.BAD_SETUP:
+            raise
+        found.trusted, found.problem = False, str(refusal)
+    with suppress(Refusal):  # the validation has said why there is none
+        cas = authorities.load(config)
+        path = validation.find_path(certificate, config, cas)
+        standings = Revocation(config, cas).along(path)
+        found.path = [
+            {"subject": certificates.subject(link), "revocation": standings.get(link, "anchor")}
+            for link in path
+        ]
+    return found

@@ -1,0 +1,121 @@
+"""What the CRLs and OCSP answers on this machine say about a certificate. Nothing is fetched."""
+
+import itertools
+from datetime import UTC, datetime, timedelta
+from enum import StrEnum
+
+from cryptography import x509
+from cryptography.x509 import ReasonFlags
+
+from handlerd import files
+from handlerd.config import Config
+from handlerd.errors import Refusal
+from handlerd.trust import certificates, crls, ocsp
+from handlerd.trust.authorities import Authorities
+from handlerd.trust.cache import MAX_OCSP, Cache
+from handlerd.trust.listing import ALL_REASONS, Listing
+
+_SKEW = timedelta(minutes=5)
+
+
+class Standing(StrEnum):
+    GOOD = "good"
+    STALE = "stale"
+    MISSING = "missing"
+    ON_HOLD = "on hold"
+    REVOKED = "revoked"
+
+
+class Revocation:
+    def __init__(self, config: Config, cas: Authorities) -> None:
+        self.cache = Cache(config.state_dir)
+        self._listings, self.problems = crls.load(config, cas)
+        self._cas = cas
+        self._asking: set[x509.Certificate] = set()  # CRL signers whose own turn it is
+
+    def along(self, path: list[x509.Certificate]) -> dict[x509.Certificate, Standing]:
+        """The standing of each certificate below the anchor."""
+        return {
+            certificate: self._standing(certificate, issuer, path[0])
+            for issuer, certificate in itertools.pairwise(path)
+        }
+
+    def answer(self, certificate: x509.Certificate, issuer: x509.Certificate) -> ocsp.Answer | None:
+        try:
+            der = files.read_bytes(self.cache.ocsp_path(certificate), MAX_OCSP)
+            return ocsp.read(der, certificate, issuer)
+        except (Refusal, ValueError):
+            return None
+
+    def _standing(
+        self, certificate: x509.Certificate, issuer: x509.Certificate, anchor: x509.Certificate
+    ) -> Standing:
+        answer = self.answer(certificate, issuer)
+        lists = [
+            listing
+            for listing in self._listings
+            if listing.may_speak_of(certificate) and self._is_authentic(listing, issuer, anchor)
+        ]
+        # A revocation counts however old the word of it is.
+        if (
+            self.cache.is_marked(certificate)
+            or any(listing.lists(certificate) for listing in lists)
+            or (answer and answer.revoked and not answer.on_hold)
+        ):
+            return Standing.REVOKED
+        if (answer and answer.on_hold) or any(_holds(one, certificate, lists) for one in lists):
+            return Standing.ON_HOLD
+        fresh = [one for one in lists if _is_fresh(one.issued[0], one.next_update)]
+        if _cover(fresh, certificate) or (
+            answer and _is_fresh(answer.this_update, answer.next_update)
+        ):
+            return Standing.GOOD
+        return Standing.STALE if answer or _cover(lists, certificate) else Standing.MISSING
+
+    def _is_authentic(
+        self, listing: Listing, issuer: x509.Certificate, anchor: x509.Certificate
+    ) -> bool:
+        signers = [ca for place in listing.signers if _may_sign_crls(ca := self._cas.all[place])]
+        return issuer in signers or any(self._stands(signer, anchor) for signer in signers)
+
+    def _stands(self, signer: x509.Certificate, anchor: x509.Certificate) -> bool:
+        """A key other than the issuer's needs a good certificate from the same anchor."""
+        if signer in self._asking:
+            return False
+        self._asking.add(signer)
+        try:
+            path = self._cas.path_to(signer)
+            bad = {Standing.REVOKED, Standing.ON_HOLD}
+            return path[0] == anchor and bad.isdisjoint(self.along(path).values())
+        except Refusal:
+            return False
+        finally:
+            self._asking.remove(signer)
+
+
+def _may_sign_crls(ca: x509.Certificate) -> bool:
+    usage = certificates.extension(ca, x509.KeyUsage)
+    return usage is None or usage.crl_sign
+
+
+def _is_fresh(start: datetime, end: datetime | None) -> bool:
+    now = datetime.now(UTC)
+    return start - _SKEW <= now <= (end or now)
+
+
+def _cover(lists: list[Listing], certificate: x509.Certificate) -> bool:
+    return ALL_REASONS.issubset(
+        r for listing in lists for r in listing.reasons_covered(certificate)
+    )
+
+
+def _holds(listing: Listing, certificate: x509.Certificate, lists: list[Listing]) -> bool:
+    """A later list of the same series lifts a hold, by leaving it out or by saying so."""
+    hold = ReasonFlags.certificate_hold
+    return listing.lists(certificate, hold) and not any(
+        later.lists(certificate, ReasonFlags.remove_from_crl)
+        or (later.complete and not later.lists(certificate, hold))
+        for later in lists
+        if (later.issuer, later.scope) == (listing.issuer, listing.scope)
+        and later.issued > listing.issued
+    )

@@ -1,0 +1,255 @@
+"""CRLs and OCSP: what a refresh takes, and what a login then makes of it."""
+
+import subprocess
+import threading
+from dataclasses import replace
+
+import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric import utils
+from cryptography.hazmat.primitives.serialization import Encoding
+
+from handlerd.cards.card import Key
+from handlerd.cards.piv import Piv
+from handlerd.config import Config
+from handlerd.errors import Failure
+from handlerd.token.issuer import Issuer
+from handlerd.trust import certificates, download, validation
+from handlerd.trust.refresh import Refresh
+from tests.support.cards import CA, key_for, refused
+from tests.support.pki import Web, crl, crl_at, ocsp_answer, ocsp_at
+
+KEY = key_for(Key.P_256)
+HOLD = x509.ReasonFlags.certificate_hold
+STRICT = {"stale_revocation": "refuse", "missing_revocation": "refuse"}
+
+
+class Site:
+    def __init__(self, directory, web):
+        self.directory, self.web = directory, web
+        (directory / "ca.pem").write_bytes(CA.pem)
+        (directory / "lists").mkdir()
+        self.config = Config(
+            state_dir=directory / "state",
+            ca_files=(directory / "ca.pem",),
+            crl_files=(directory / "lists",),
+        )
+
+    def issue(self, *extensions):
+        """A certificate that has logged in once."""
+        certificate = CA.issue("alice", KEY, *extensions)
+        assert self.accepts(certificate)
+        return certificate
+
+    def accepts(self, certificate, **settings):
+        config = replace(self.config, **settings)
+        validation.validate(certificate, Piv.keys, config, pinned=False, remember=True)
+        return True
+
+    def put(self, data, name="ca.crl"):
+        (self.directory / "lists" / name).write_bytes(data)
+
+    def refresh(self, **settings):
+        """What went wrong."""
+        results = Refresh(replace(self.config, **settings)).run()
+        return " ".join(result.detail for result in results if not result.ok)
+
+
+@pytest.fixture
+def site(tmp_path):
+    with Web() as web:
+        yield Site(tmp_path, web)
+
+
+@pytest.fixture(params=["crl", "ocsp"])
+def published(request, site):
+    """A certificate, and a function that sets what its issuer says about it."""
+    leaf = site.issue({"crl": crl_at, "ocsp": ocsp_at}[request.param](f"{site.web.url}/a"))
+
+    def publish(revoked=False, issuer=CA, **options):
+        if request.param == "crl":
+            site.web.pages["/a"] = crl(issuer, *[leaf] * revoked, **options)
+        else:
+            status, signer = "REVOKED" if revoked else "GOOD", (issuer.key, issuer.certificate)
+            site.web.pages["/a"] = ocsp_answer(CA, leaf, status, responder=signer, **options)
+        return site.refresh()
+
+    return leaf, publish
+
+
+def test_stale_or_missing_information_refuses_only_by_choice(site, published):
+    leaf, publish = published
+    assert site.accepts(leaf, stale_revocation="refuse")
+    with refused(Failure.UNTRUSTED, "is missing; as root, run `handlerd refresh`"):
+        site.accepts(leaf, missing_revocation="refuse")
+    assert site.web.asked == [], "a login never asks the network"
+    assert publish(age=3) == ""
+    assert site.accepts(leaf, missing_revocation="refuse")
+    with refused(Failure.UNTRUSTED, "is stale"):
+        site.accepts(leaf, stale_revocation="refuse")
+    assert publish() == ""
+    assert site.accepts(leaf, **STRICT)
+
+
+def test_revoked_stays_revoked_whatever_is_said_later(site, published):
+    leaf, publish = published
+    assert publish(revoked=True, age=9) == ""
+    assert publish(revoked=False) == ""
+    with refused(Failure.REVOKED, "CN=alice has been revoked"):
+        site.accepts(leaf)
+
+
+def test_hold_can_be_lifted_but_not_by_an_older_word(site, published):
+    leaf, publish = published
+    assert publish(revoked=True, reason=HOLD, age=1) == ""
+    assert "older than the one that we have" in publish(age=1.5)
+    with refused(Failure.REVOKED, "is on hold"):
+        site.accepts(leaf)
+    assert publish() == ""
+    assert site.accepts(leaf, **STRICT)
+
+
+def test_forgery_or_failure_leaves_the_cache_as_it_was(site, published):
+    leaf, publish = published
+    assert publish(age=1) == ""
+    assert "signed by" in publish(revoked=True, issuer=Issuer("Test CA"))
+    site.web.pages["/a"] = b"<html>Sign in to the hotel's network</html>"
+    assert any(words in site.refresh() for words in ("holds no CRL", "not OCSP"))
+    del site.web.pages["/a"]
+    assert "404" in site.refresh()
+    assert site.accepts(leaf, **STRICT)
+
+
+def test_changed_file_counts_at_once_and_its_removal_changes_nothing(site):
+    leaf, other = site.issue(), site.issue()
+    site.put(crl(CA, other))
+    assert site.accepts(leaf, **STRICT)
+    site.put(crl(CA, leaf))
+    for settings in ({}, {"crl_files": ()}):
+        with refused(Failure.REVOKED):
+            site.accepts(leaf, **settings)
+
+
+def test_another_signature_on_the_same_certificate_is_revoked_too(site):
+    from asn1crypto.x509 import Certificate
+
+    leaf = site.issue(ocsp_at(f"{site.web.url}/a"))
+    site.web.pages["/a"] = ocsp_answer(CA, leaf, "REVOKED")
+    assert site.refresh() == ""
+    r, s = utils.decode_dss_signature(leaf.signature)
+    twin = Certificate.load(certificates.to_der(leaf))
+    twin["signature_value"] = utils.encode_dss_signature(r, CA.key.curve.group_order - s)
+    with refused(Failure.REVOKED):
+        site.accepts(certificates.parse(twin.dump()))
+
+
+@pytest.mark.parametrize("encoding", [Encoding.DER, Encoding.PEM])
+def test_large_list(site, encoding):
+    leaf, other = site.issue(), site.issue()
+    site.put(data := crl(CA, other, filler=5000, encoding=encoding))
+    assert site.accepts(leaf, **STRICT)
+    with refused(Failure.REVOKED):
+        site.accepts(other)
+    site.put(data[:-99])
+    with refused(Failure.BAD_SETUP, "ca.crl: has a damaged CRL"):
+        site.accepts(leaf)
+
+
+def test_damaged_file_does_not_hide_a_revocation_in_another(site):
+    leaf = site.issue()
+    site.put(b"", "empty.crl")
+    site.put(crl(CA, leaf))
+    with refused(Failure.REVOKED):
+        site.accepts(leaf)
+    assert "empty.crl: holds no CRL" in site.refresh()
+
+
+def test_list_named_in_the_settings_is_fetched(site):
+    leaf = site.issue()
+    site.web.pages["/a%20b.crl"] = crl(CA, leaf, encoding=Encoding.PEM)
+    assert site.refresh(crl_urls=(f"{site.web.url}/a b.crl",)) == ""
+    with refused(Failure.REVOKED):
+        site.accepts(leaf)
+
+
+def test_untrusted_certificate_cannot_send_the_refresh_anywhere(site):
+    stranger = Issuer("Test CA").issue("eve", KEY, crl_at(f"{site.web.url}/a"))
+    with refused(Failure.UNTRUSTED):
+        site.accepts(stranger)
+    (site.config.state_dir / "seen").mkdir(parents=True)
+    (site.config.state_dir / "seen/planted.der").write_bytes(certificates.to_der(stranger))
+    assert (site.refresh(), site.web.asked) == ("", [])
+
+
+def test_only_a_responder_that_the_ca_appointed_is_believed(site):
+    leaf = site.issue(ocsp_at(f"{site.web.url}/a"))
+    usage = x509.ExtendedKeyUsage([x509.oid.ExtendedKeyUsageOID.OCSP_SIGNING])
+    for signer in (leaf, Issuer("Test CA").issue("responder", KEY, usage)):
+        site.web.pages["/a"] = ocsp_answer(CA, leaf, responder=(KEY, signer))
+        assert "neither the CA nor its responder" in site.refresh()
+    for answer in (ocsp_answer(CA, leaf, "UNKNOWN"), ocsp_answer(CA, site.issue())):
+        site.web.pages["/a"] = answer
+        assert "does not know the certificate" in site.refresh()
+    site.web.pages["/a"] = ocsp_answer(CA, leaf, responder=(KEY, CA.issue("responder", KEY, usage)))
+    assert site.refresh() == ""
+    assert site.accepts(leaf, **STRICT)
+
+
+def test_openssl_as_the_responder(site):
+    leaf = site.issue(ocsp_at(f"{site.web.url}/a"))
+    form = serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    (site.directory / "ca.key").write_bytes(CA.key.private_bytes(Encoding.PEM, *form))
+    serial = leaf.serial_number.to_bytes(20).lstrip(b"\0").hex().upper()
+
+    def respond(request):
+        (site.directory / "question").write_bytes(request.body)
+        words = "ocsp -index index -CA ca.pem -rsigner ca.pem -rkey ca.key -reqin question"
+        subprocess.run(f"openssl {words} -respout answer".split(), cwd=site.directory, check=True)
+        return (site.directory / "answer").read_bytes()
+
+    site.web.pages["/a"] = respond
+    (site.directory / "index").write_text(f"V\t491231235959Z\t\t{serial}\tunknown\t/CN=alice\n")
+    assert site.refresh() == ""
+    assert site.accepts(leaf, **STRICT)
+    line = f"R\t491231235959Z\t200101000000Z\t{serial}\tunknown\t/CN=alice\n"
+    (site.directory / "index").write_text(line)
+    assert site.refresh() == ""
+    with refused(Failure.REVOKED):
+        site.accepts(leaf)
+
+
+def answer_with(head, body=b"", times=0):
+    def answer(request):
+        request.wfile.write(f"HTTP/1.0 {head}\r\n\r\n".encode())
+        for _ in range(times):
+            request.wfile.write(body)
+
+    return answer
+
+
+@pytest.mark.parametrize(
+    ("page", "problem"),
+    [
+        (answer_with("200 OK", bytes(4096), 1000), "larger than the limit of 64 KiB"),
+        (answer_with("200 OK\r\nContent-Length: 99999999999"), "larger than the limit"),
+        (answer_with("302 Found\r\nLocation: ftp://127.0.0.1/a"), "unknown url type"),
+        (answer_with("302 Found\r\nLocation: /a"), "302"),
+        (answer_with("nonsense"), "nonsense"),
+    ],
+    ids=["long", "promised", "ftp", "loop", "garbled"],
+)
+def test_download_has_limits(site, page, problem):
+    site.web.pages["/a"] = page
+    with pytest.raises(ValueError, match=problem):
+        download.Downloader().fetch(f"{site.web.url}/a", 64 << 10)
+
+
+def test_silent_server_is_given_up_once(site, monkeypatch):
+    monkeypatch.setattr(download, "SECONDS", 0.2)
+    over = threading.Event()
+    site.web.pages["/a"] = lambda _: over.wait(60) and None
+    urls = (f"{site.web.url}/a", f"{site.web.url}/b")
+    assert site.refresh(crl_urls=urls).count("no complete answer within 0.2 s") == 2
+    over.set()
+    assert "/b" not in site.web.asked
