@@ -47,6 +47,9 @@ class Config:
     confirm_timeout: float = 5
     escalation: str = "none"
     escalation_command: tuple[str, ...] = ()
+    allowed_readers: tuple[str, ...] = ()
+    ignored_readers: tuple[str, ...] = ()
+    pinpad: str = "auto"
     piv_probe_interval: float = 0
     enroller: bool = False
     enroller_aid: bytes = bytes.fromhex("B00000000101")
@@ -150,6 +153,9 @@ KEYS: dict[str, tuple[str, Callable[[object, Path], object]]] = {
     "lock.confirm_timeout": ("confirm_timeout", _interval),
     "lock.escalation": ("escalation", _choice("none", "logout", "command")),
     "lock.escalation_command": ("escalation_command", _command),
+    "readers.allow": ("allowed_readers", _texts(r".*\S.*", "1050:0407")),
+    "readers.ignore": ("ignored_readers", _texts(r".*\S.*", "Broadcom")),
+    "readers.pinpad": ("pinpad", _choice("auto", "require", "forbid")),
     "cards.piv.probe_interval": ("piv_probe_interval", _interval),
     "cards.enroller.aid": ("enroller_aid", _aid),
     "cards.enroller.secure_channel": (

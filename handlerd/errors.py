@@ -19,6 +19,14 @@ class Failure(StrEnum):
     WRONG_PIN = "WrongPin"
     LAST_TRY = "LastTry"
     BLOCKED = "Blocked"
+    PAD_TIMEOUT = "PadTimeout"
+    PAD_CANCELLED = "PadCancelled"
+    PAD_MISMATCH = "PadMismatch"
+    PAD_LENGTH = "PadLength"
+    PAD_PARAMETER = "PadParameter"
+    PAD_ABORTED = "PadAborted"
+    PAD_FIREWALL = "PadFirewall"
+    PAD_REQUIRED = "PadRequired"
     EXPIRED = "Expired"
     REVOKED = "Revoked"
     UNTRUSTED = "Untrusted"
@@ -30,6 +38,11 @@ class Failure(StrEnum):
     UNAVAILABLE = "Unavailable"
     BAD_SETUP = "BadSetup"
     INTERNAL = "Internal"
+
+    @property
+    def is_the_pads(self) -> bool:
+        """Then no PIN has reached the card."""
+        return self.startswith("Pad")
 
 
 class Refusal(Exception):

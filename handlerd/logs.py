@@ -1,6 +1,7 @@
 """Logging to standard error: readable on a terminal, one JSON object a line otherwise."""
 
 import atexit
+import functools
 import logging
 import os
 import queue
@@ -76,6 +77,7 @@ def _with_priority(_logger: Any, level: str, line: Any) -> str:
     return f"<{priority}>{line}"
 
 
+@functools.cache
 def configure() -> None:
     # Tracebacks are formatted as plain text first: the richer ones print local variables.
     processors: list[Processor] = [

@@ -10,5 +10,10 @@ def pin_prompt(tries: int | None) -> str:
     return "PIN:" if tries is None else f"PIN ({count_tries(tries)}):"
 
 
+def pad_prompt(tries: int | None, what: str = "the PIN") -> str:
+    left = "" if tries is None else f" ({count_tries(tries)})"
+    return f"Type {what} on the reader's keypad{left}."
+
+
 def count_tries(tries: int) -> str:
     return "1 try left" if tries == 1 else f"{tries} tries left"

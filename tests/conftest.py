@@ -12,9 +12,10 @@ pytest.register_assert_rewrite("tests.support")
 
 from tests.support import ACCOUNTS  # noqa: E402
 
-# The system tests change accounts, services and PAM, so they exist only inside their container.
-IN_BOX = socket.gethostname() == "handlerd-test-box"
-collect_ignore = ["e2e"] if IN_BOX else ["system"]
+# These change accounts, services and PAM, so they exist only inside their container or machine.
+_OWN_HOSTS = {"handlerd-test-box": "system", "handlerd-test-vm": "bluetooth"}
+SUITE = _OWN_HOSTS.get(socket.gethostname(), "e2e")
+collect_ignore = sorted({"e2e", *_OWN_HOSTS.values()} - {SUITE})
 
 
 def pytest_addoption(parser):
@@ -32,7 +33,7 @@ def pytest_configure(config):
     if config.getoption("reader"):
         if not config.getoption("destroy_with"):
             raise pytest.UsageError("--reader needs --destroy-with=FILE")
-    elif not IN_BOX:
+    elif SUITE == "e2e":
         namespace.enter(ACCOUNTS)
 
 

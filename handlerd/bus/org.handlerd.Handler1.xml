@@ -31,12 +31,20 @@
     WrongPin          The card refused the PIN. The sentence gives the tries left.
     LastTry           One try is left, and only Login can confirm it. The PIN was not sent.
     Blocked           The card has no tries left.
+    PadTimeout        No PIN was typed on the reader's pinpad in time. No Pad error costs a try.
+    PadCancelled      The pinpad's Cancel key was pressed.
+    PadMismatch       The two entries of a new PIN differ.
+    PadLength         The PIN typed on the pinpad is too short or too long.
+    PadParameter      The reader cannot take this card's PIN.
+    PadAborted        The entry was broken off from the host.
+    PadFirewall       The reader lets no PIN through but those from its pinpad.
+    PadRequired       The settings demand a pinpad, but a PIN was given or the reader has none.
     Expired           A certificate has expired or is not valid yet.
     Revoked           A certificate has been revoked, or is on hold.
     Untrusted         The certificate fails validation for another reason.
     BadSignature      The card did not prove that it holds the certificate's key.
     Cancelled         The caller called Cancel.
-    Timeout           The card gave no result within 30 seconds (10 before the PIN).
+    Timeout           The card gave no result within 30 seconds (10 before the PIN, 100 on a pad).
     NotExpected       The caller has no attempt that waits for this call, or has one already.
     LimitExceeded     The caller's user id has 8 attempts open already.
     Unavailable       pcscd does not answer, or refuses the service.
@@ -61,13 +69,14 @@
       Log in with a card that is already inserted. Returns once the account is authenticated.
       The PIN goes to one card, once, and is checked even if the account is authenticated
       already; a refusal does not end that earlier authentication. There are no prompts.
+      On a reader with a pinpad give the empty PIN, and the reader asks for it.
 
       A connection has one attempt (Authenticate or Login) at a time. Closing it cancels that.
 
       Errors: PermissionDenied, UnknownUser, NotEnrolled, NoCard, WrongCard, CardBusy,
       CardRemoved, CardError, ChannelFailed, InvalidPin, WrongPin, LastTry, Blocked, Expired,
       Revoked, Untrusted, BadSignature, Cancelled, Timeout, NotExpected, LimitExceeded,
-      Unavailable, BadSetup.
+      Unavailable, BadSetup, and the Pad errors.
     -->
     <method name="Authenticate">
       <arg name="user" type="s" direction="in"/>
@@ -162,6 +171,7 @@
       insert-card  No card is inserted. Needs no answer.
       wrong-card   No inserted card will do. Needs no answer.
       enter-pin    Answer with EnterPin or Cancel.
+      use-pinpad   The reader is asking for the PIN. Needs no answer; Cancel works.
       last-try     The PIN is held back, since a wrong one would block the card. Answer with
                    ConfirmLastTry or Cancel.
     -->

@@ -1,4 +1,4 @@
-"""Commands and responses (ISO 7816-4). Only short APDUs are sent, which every reader carries."""
+"""Commands and responses (ISO 7816-4)."""
 
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
@@ -9,6 +9,7 @@ from handlerd.errors import Failure, Refusal
 MAX_RESPONSE = 16 << 10
 _MAX_PARTS = 256
 CHAINING = 0x10
+LONG = 0x10000  # an Le for an answer that may not fit a short APDU
 
 
 class Link(Protocol):
@@ -19,6 +20,13 @@ class Link(Protocol):
 
     @property
     def t0(self) -> bool: ...
+
+    @property
+    def max_data(self) -> int:
+        """Of an extended APDU; 0 unless the reader and the card both take those."""
+
+    @property
+    def has_pinpad(self) -> bool: ...
 
     def transmit(self, apdu: bytes) -> bytes: ...
 
@@ -36,6 +44,7 @@ class Status(IntEnum):
     NOT_VERIFIED = 0x6300
     TRIES_LEFT = 0x63C0  # plus the number of tries
     BLOCK_TOO_LONG = 0x63D2
+    FIREWALLED = 0x6404
     WRONG_LENGTH = 0x6700
     SECURITY_NOT_SATISFIED = 0x6982
     PIN_BLOCKED = 0x6983
@@ -66,6 +75,11 @@ class Command:
 
     def encode(self, t0: bool = False) -> bytes:
         apdu = bytes([self.cla, self.ins, self.p1, self.p2])
+        if len(self.data) > 255 or (self.le or 0) > 255:
+            counted = len(self.data).to_bytes(2) + self.data if self.data else b""
+            return (
+                apdu + b"\0" + counted + (b"" if self.le is None else (self.le % LONG).to_bytes(2))
+            )
         if self.data:
             apdu += bytes([len(self.data)]) + self.data
         # T=0 has room for one length only; the card then offers its answer with 61xx.
@@ -98,16 +112,26 @@ def select(aid: bytes, le: int | None = None) -> Command:
 
 
 def send(link: Link, command: Command) -> Response:
-    """One whole exchange: chains a long command and collects a long response."""
+    """One whole exchange. What is long goes in an extended APDU if it can, and else in parts."""
+    if len(command.data) > 255 or command.le == LONG:
+        room = link.max_data
+        if room and len(command.data) <= room:
+            le = None if command.le is None else min(room, MAX_RESPONSE)
+            return collect(link, transmit(link, replace(command, le=le).encode()))
+        command = replace(command, le=None if command.le is None else 0)
     while len(command.data) > 255:
         head = replace(command, cla=command.cla | CHAINING, data=command.data[:255], le=None)
         if not (response := _exchange(link, head)).ok:
             return response
         command = replace(command, data=command.data[255:])
-    response = _exchange(link, command)
+    return collect(link, _exchange(link, command))
+
+
+def collect(link: Link, response: Response, limit: int = MAX_RESPONSE) -> Response:
+    """Fetch the rest of an answer that the card offers with 61xx."""
     data = response.data
     for _ in range(_MAX_PARTS):
-        if len(data) > MAX_RESPONSE:
+        if len(data) > limit:
             break
         if response.status & 0xFF00 != Status.MORE_DATA:
             return Response(data, response.status)
@@ -117,15 +141,15 @@ def send(link: Link, command: Command) -> Response:
 
 
 def _exchange(link: Link, command: Command) -> Response:
-    response = _transmit(link, command)
+    response = transmit(link, command.encode(link.t0))
     # Only a command with Le is ever sent again, and VERIFY has none.
     if command.le is not None and response.status & 0xFF00 == Status.WRONG_LE:
-        return _transmit(link, replace(command, le=response.status & 0xFF))
+        return transmit(link, replace(command, le=response.status & 0xFF).encode(link.t0))
     return response
 
 
-def _transmit(link: Link, command: Command) -> Response:
-    raw = link.transmit(command.encode(link.t0))
+def transmit(link: Link, apdu: bytes) -> Response:
+    raw = link.transmit(apdu)
     if len(raw) < 2:
         raise card_error("its answer has no status word")
     return Response(raw[:-2], int.from_bytes(raw[-2:]))

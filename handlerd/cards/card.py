@@ -26,6 +26,24 @@ class Signature:
     value: bytes
 
 
+@dataclass(frozen=True)
+class PinFormat:
+    """How a pinpad is to make a command of the digits. They go in as ASCII, from the left."""
+
+    command: bytes
+    block: int  # the bytes that the command has for each PIN; 0 to append a PIN as long as it is
+    fewest: int
+    most: int
+
+
+class Pad(Protocol):
+    """A reader's own keypad. It gives the card's answer, or raises a Refusal of its own."""
+
+    def verify(self, form: PinFormat) -> Response: ...
+
+    def modify(self, form: PinFormat, with_old: bool) -> Response: ...
+
+
 class Card(Protocol):
     """A selected applet. Every method may raise a Refusal."""
 
@@ -44,8 +62,11 @@ class Card(Protocol):
     def check_pin(self, pin: str) -> None:
         """Refuse what cannot be this card's PIN, without showing it to the card."""
 
-    def verify(self, pin: str) -> None:
+    def verify(self, pin: str | Pad) -> None:
         """Send the PIN, once."""
+
+    def change_pin(self, pins: tuple[str, str] | Pad) -> None:
+        """From the old one to the new one."""
 
     def sign(self, key: Key, challenge: bytes) -> Signature: ...
 
@@ -58,6 +79,22 @@ class Card(Protocol):
 
 def blocked() -> Refusal:
     return Refusal(Failure.BLOCKED, "The card's PIN is blocked; have its issuer unblock it.", 0)
+
+
+def firewalled() -> Refusal:
+    return Refusal(Failure.PAD_FIREWALL, "The reader lets a PIN through only from its own keypad.")
+
+
+def is_firewalled(link: Link, response: Response) -> bool:
+    """For the answer to a PIN command that we have sent. Readers differ in how they say it."""
+    vague = response.status in (Status.CONDITIONS_NOT_SATISFIED, Status.UNKNOWN_INSTRUCTION)
+    return response.status == Status.FIREWALLED or (vague and link.has_pinpad)
+
+
+def past_the_reader(link: Link, response: Response) -> Response:
+    if is_firewalled(link, response):
+        raise firewalled()
+    return response
 
 
 def check_verified(response: Response, blocked_status: Status) -> None:

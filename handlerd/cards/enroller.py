@@ -6,7 +6,15 @@ from enum import IntEnum
 
 from handlerd.cards import apdu
 from handlerd.cards.apdu import MAX_RESPONSE, Command, Link, Response, Status, card_error
-from handlerd.cards.card import Key, Signature, check_verified, clear_or_reset
+from handlerd.cards.card import (
+    Key,
+    Pad,
+    PinFormat,
+    Signature,
+    check_verified,
+    clear_or_reset,
+    past_the_reader,
+)
 from handlerd.cards.channel import Channel, Terms
 from handlerd.errors import Failure, Refusal
 
@@ -89,12 +97,28 @@ class Enroller:
     def check_pin(self, pin: str) -> None:
         check_pin(pin)
 
-    def verify(self, pin: str) -> None:
-        response = self.send(Instruction.VERIFY_PIN, data=pin.encode())
+    def verify(self, pin: str | Pad) -> None:
+        if isinstance(pin, str):
+            response = past_the_reader(
+                self._link, self.send(Instruction.VERIFY_PIN, 0, pin.encode())
+            )
+        else:
+            if self._channel:  # a pinpad cannot wrap the PIN; the next command opens a new channel
+                self.log_out()
+            response = pin.verify(_pin_format(Instruction.VERIFY_PIN))
         if response.status == Status.CONDITIONS_NOT_SATISFIED:
             raise card_error("it answered 6985 to the PIN, as a card does that has none yet")
         check_verified(response, Status.NOT_ALLOWED)
         self._verified = True
+
+    def change_pin(self, pins: tuple[str, str] | Pad) -> None:
+        if isinstance(pins, tuple):
+            self.verify(pins[0])
+            response = self.send(Instruction.SET_PIN, data=pins[1].encode())
+        else:
+            self.verify(pins)
+            response = pins.modify(_pin_format(Instruction.SET_PIN), with_old=False)
+        response.expect("set the PIN")
 
     def sign(self, key: Key, challenge: bytes) -> Signature:
         card_random, signature = self._sign(WITH_CERTIFICATE, challenge, fields=2)
@@ -133,6 +157,10 @@ class Enroller:
     def _sign(self, form: int, challenge: bytes, fields: int) -> list[bytes]:
         response = self.send(Instruction.SIGN_CHALLENGE, form << 8, challenge)
         return split(split(response.expect("sign"), 1)[0], fields)
+
+
+def _pin_format(instruction: Instruction) -> PinFormat:
+    return PinFormat(bytes([CLASS, instruction, 0, 0, 0]), block=0, fewest=4, most=8)
 
 
 def split(data: bytes, count: int) -> list[bytes]:

@@ -5,8 +5,26 @@ import zlib
 from enum import IntEnum
 
 from handlerd.cards import tlv
-from handlerd.cards.apdu import MAX_RESPONSE, Command, Link, Response, Status, card_error, send
-from handlerd.cards.card import Key, Signature, check_verified, clear_or_reset
+from handlerd.cards.apdu import (
+    LONG,
+    MAX_RESPONSE,
+    Command,
+    Link,
+    Response,
+    Status,
+    card_error,
+    send,
+)
+from handlerd.cards.card import (
+    Key,
+    Pad,
+    PinFormat,
+    Signature,
+    check_verified,
+    clear_or_reset,
+    is_firewalled,
+    past_the_reader,
+)
 from handlerd.errors import Failure, Refusal
 
 AID = bytes.fromhex("A00000030800001000")
@@ -25,6 +43,7 @@ _MODULUS_SIZE = {Key.RSA_2048: 256, Key.RSA_3072: 384}
 
 class Instruction(IntEnum):
     VERIFY = 0x20
+    CHANGE_REFERENCE_DATA = 0x24
     GENERAL_AUTHENTICATE = 0x87
     GET_DATA = 0xCB
     YUBICO_GET_VERSION = 0xFD
@@ -51,7 +70,7 @@ class Piv:
 
     def certificate(self) -> bytes:
         request = tlv.encode(Tag.TAG_LIST, CERTIFICATE_OBJECT)
-        response = self._send(Instruction.GET_DATA, 0x3F, 0xFF, request, le=0)
+        response = self._send(Instruction.GET_DATA, 0x3F, 0xFF, request, LONG)
         fields = {}
         if response.status != Status.NOT_FOUND:
             fields = tlv.decode(tlv.field(response.expect("show its certificate"), Tag.DATA))
@@ -62,6 +81,7 @@ class Piv:
 
     def tries_left(self) -> int | None:
         response = self._send(Instruction.VERIFY, 0, PIN_REFERENCE)
+        self.tells_tries = not is_firewalled(self._link, response)
         return 0 if response.status == Status.PIN_BLOCKED else response.tries_left
 
     def check_pin(self, pin: str) -> None:
@@ -70,8 +90,19 @@ class Piv:
         if not (pin.isascii() and pin.isdigit()) and not self._allows_letters():
             raise Refusal(Failure.INVALID_PIN, "This card's PIN has 6 to 8 digits.")
 
-    def verify(self, pin: str) -> None:
-        response = self._send(Instruction.VERIFY, 0, PIN_REFERENCE, pin.encode().ljust(8, b"\xff"))
+    def verify(self, pin: str | Pad) -> None:
+        if isinstance(pin, str):
+            response = self._send_pins(Instruction.VERIFY, pin)
+        else:
+            response = pin.verify(_pin_format(Instruction.VERIFY, ""))
+        check_verified(response, Status.PIN_BLOCKED)
+
+    def change_pin(self, pins: tuple[str, str] | Pad) -> None:
+        if isinstance(pins, tuple):
+            response = self._send_pins(Instruction.CHANGE_REFERENCE_DATA, *pins)
+        else:
+            form = _pin_format(Instruction.CHANGE_REFERENCE_DATA, "", "")
+            response = pins.modify(form, with_old=True)
         check_verified(response, Status.PIN_BLOCKED)
 
     def sign(self, key: Key, challenge: bytes) -> Signature:
@@ -82,7 +113,8 @@ class Piv:
         request = tlv.encode(
             Tag.AUTHENTICATION, tlv.encode(Tag.RESPONSE) + tlv.encode(Tag.CHALLENGE, block)
         )
-        response = self._send(Instruction.GENERAL_AUTHENTICATE, ALGORITHMS[key], SLOT, request, 0)
+        le = LONG if size else 0
+        response = self._send(Instruction.GENERAL_AUTHENTICATE, ALGORITHMS[key], SLOT, request, le)
         answer = tlv.field(response.expect("sign"), Tag.AUTHENTICATION)
         return Signature(CONTEXT, tlv.field(answer, Tag.RESPONSE))
 
@@ -102,10 +134,22 @@ class Piv:
             or self._send(Instruction.YUBICO_GET_VERSION, 0, 0, le=0).ok
         )
 
+    def _send_pins(self, instruction: Instruction, *pins: str) -> Response:
+        return past_the_reader(self._link, send(self._link, _pin_command(instruction, *pins)))
+
     def _send(
         self, instruction: Instruction, p1: int, p2: int, data: bytes = b"", le: int | None = None
     ) -> Response:
         return send(self._link, Command(0, instruction, p1, p2, data, le))
+
+
+def _pin_command(instruction: Instruction, *pins: str) -> Command:
+    data = b"".join(pin.encode().ljust(8, b"\xff") for pin in pins)
+    return Command(0, instruction, 0, PIN_REFERENCE, data)
+
+
+def _pin_format(instruction: Instruction, *blanks: str) -> PinFormat:
+    return PinFormat(_pin_command(instruction, *blanks).encode(), block=8, fewest=6, most=8)
 
 
 def _inflate(data: bytes) -> bytes:

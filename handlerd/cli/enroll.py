@@ -4,14 +4,10 @@ that it holds the key. Needs root. A running daemon knows the card at once."""
 import argparse
 import asyncio
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 from handlerd import accounts, config
-from handlerd.cards.card import Card
-from handlerd.cards.profiles import open_card
 from handlerd.cli import enrollments, terminal
-from handlerd.pcsc.connection import Connection, choose_card
+from handlerd.cli.inserted import InsertedCard
 from handlerd.text import printable
 from handlerd.trust import enrolling
 from handlerd.trust.store import Store
@@ -34,27 +30,19 @@ def execute(arguments: argparse.Namespace) -> None:
     user, pinned = accounts.find(arguments.user).pw_name, arguments.trust_self_signed
     store = Store(settings.state_dir)
     store.prepare()
-    reader, counter = choose_card(arguments.reader)
-
-    @contextmanager
-    def opened() -> Iterator[Card]:
-        with Connection(reader, counter) as connection, connection.transaction():
-            yield open_card(connection, settings)
-
-    confirmed = False
+    inserted, typed, confirmed = InsertedCard(arguments.reader, settings), "", False
     if arguments.pin_stdin:
-        pin = terminal.pin_from_stdin()
+        typed = terminal.pin_from_stdin()
     else:
-        with opened() as card:  # and let it go again while the person types
+        with inserted.open() as (card, pad):
             tries_left = enrolling.examine(card, user, pinned, settings).tries_left
-        if (typed := asyncio.run(terminal.ask_pin(tries_left))) is None:
-            raise terminal.cancelled()
+        typed = "" if pad else inserted.ask_pin(tries_left)
         if tries_left == 1 and not (confirmed := asyncio.run(terminal.confirm_last_try())):
             raise terminal.cancelled()
-        pin = typed
-    with opened() as card:
+    with inserted.open() as (card, pad):
         examination = enrolling.examine(card, user, pinned, settings)
-        examination.admit(pin, confirmed)
+        examination.admit(pin := inserted.choose(typed, pad), confirmed)
+        inserted.announce(pin, "the PIN", examination.tries_left)
         certificate = examination.prove(pin)
     entry = enrollments.describe(store.add(user, card.profile, certificate, pinned))
     enrollments.tell_daemon()

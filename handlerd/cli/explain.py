@@ -13,7 +13,8 @@ from handlerd import config
 from handlerd.cards.profiles import open_card
 from handlerd.cli import terminal
 from handlerd.errors import Failure, Refusal
-from handlerd.pcsc.connection import Connection, choose_card
+from handlerd.pcsc.connection import Connection
+from handlerd.pcsc.selection import choose_card
 from handlerd.text import printable
 from handlerd.trust import bundles, certificates, explanation
 
@@ -52,7 +53,7 @@ def execute(arguments: argparse.Namespace) -> int:
 
 
 def _from_card(reader: str | None, settings: config.Config) -> x509.Certificate:
-    with Connection(*choose_card(reader)) as connection, connection.transaction():
+    with Connection(*choose_card(reader, settings)) as connection, connection.transaction():
         der = open_card(connection, settings).certificate()
     if der is None:
         raise Refusal(

@@ -20,8 +20,13 @@ COMMANDS = {
     "refresh": "fetch revocation information, and lock for revoked cards",
     "station": "issue, renew and revoke Enroller cards",
     "login": "authenticate with a card and its PIN",
+    "change-pin": "change the inserted card's PIN",
     "status": "show the readers, and who is authenticated",
     "monitor": "show transitions as they happen",
+    "readers": "show each reader, its features and its card",
+    "apdu": "send commands to a card or its reader",
+    "token": "serve a card to a paired host, over Bluetooth or a Unix socket",
+    "pair": "pair a token and its host",
     "doctor": "check the whole setup, and say how to mend it",
     "demo": "try it all with a virtual card, without hardware or root",
 }
@@ -73,6 +78,12 @@ def main() -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # the locale may not be UTF-8
     parser = build_parser(sys.argv[1:2])
     arguments = parser.parse_args(sys.argv[1:] or ["--help"])
+    if getattr(arguments, "trace", False):
+        from handlerd import logs
+        from handlerd.pcsc import trace
+
+        logs.configure()
+        trace.start()
     try:
         status: int = arguments.execute(arguments) or 0
         sys.stdout.flush()

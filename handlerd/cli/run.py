@@ -11,7 +11,7 @@ from handlerd.trust.setup import load_checked
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    pass
+    terminal.add_trace_option(parser)
 
 
 def execute(arguments: argparse.Namespace) -> None:

@@ -15,7 +15,8 @@ from handlerd.cards.apdu import Link
 from handlerd.cards.card import Key
 from handlerd.cli import station_ca, terminal
 from handlerd.errors import bad_setup
-from handlerd.pcsc.connection import Connection, choose_card
+from handlerd.pcsc.connection import Connection
+from handlerd.pcsc.selection import choose_card
 from handlerd.station.bench import Bench
 from handlerd.station.holder import Holder
 from handlerd.text import printable

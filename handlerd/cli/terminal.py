@@ -31,6 +31,15 @@ def add_pin_option(parser: "argparse._ActionsContainer") -> None:
 
 def add_reader_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--reader", help="the reader's name or part of it, if several hold a card")
+    add_trace_option(parser)
+
+
+def add_trace_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--trace",
+        action="store_true",
+        help="log each PC/SC call and APDU with its time, and a summary; PINs and keys are masked",
+    )
 
 
 def pin_from_stdin() -> str:
@@ -79,14 +88,17 @@ async def ask_pin(tries_left: int | None) -> str | None:
     return await _ask(pin_prompt(tries_left), hidden=True)
 
 
+async def agrees(question: str, instead: str) -> bool:
+    """`instead` is the option that spares a script the question."""
+    return (await _ask(f"{question} [y/N]", False, instead) or "").strip().lower() in ("y", "yes")
+
+
 async def confirm_last_try() -> bool:
-    answer = await _ask("One try is left: a wrong PIN blocks the card. Send it? [y/N]", False)
-    return _is_yes(answer)
+    return await agrees("One try is left: a wrong PIN blocks the card. Go on?", "a terminal")
 
 
 def confirm(question: str, instead: str) -> None:
-    """`instead` is the option that spares a script the question."""
-    if not _is_yes(asyncio.run(_ask(f"{question} [y/N]", False, instead))):
+    if not asyncio.run(agrees(question, instead)):
         raise cancelled()
 
 
@@ -96,10 +108,6 @@ def ask_secret(prompt: str, instead: str, twice: bool) -> str:
     if twice and asyncio.run(_ask("Once more:", True, instead)) != secret:
         raise Refusal(Failure.CANCELLED, "The two differ, so nothing was changed.")
     return secret
-
-
-def _is_yes(answer: str | None) -> bool:
-    return (answer or "").strip().lower() in ("y", "yes")
 
 
 def complain(problem: str) -> None:

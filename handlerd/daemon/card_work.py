@@ -12,6 +12,7 @@ from handlerd.daemon.owner import Owner
 from handlerd.errors import Failure, Refusal
 from handlerd.machine import events
 from handlerd.machine.effects import Examine, Identify
+from handlerd.pcsc import pinpad
 from handlerd.pcsc.connection import Connection
 from handlerd.trust import certificates
 from handlerd.trust.proof import Examination
@@ -36,7 +37,7 @@ class CardWork:
         self._held: tuple[Connection, Card] | None = None
 
     def identify(self) -> None:
-        with self._card() as card:
+        with self._card() as (card, _):
             if (der := card.certificate()) is not None:
                 self._owner.note_certificate(der)
 
@@ -46,16 +47,19 @@ class CardWork:
             self._owner.check_claim(job.user)  # so a stranger's card is not even touched
             if self._held and not self.probe(lambda: None):  # selecting would hide a swap
                 raise self._owner.changed()
-            with self._card() as card, self._keys_once(card):
+            with self._card() as (card, connection), self._keys_once(card):
+                setting = self._owner.config.pinpad
+                pad = pinpad.choose(connection.features, setting, abandoned)
                 examination = self._examination(card, job.user)
                 if job.pin is None:
-                    return events.Ready(examination.tries_left)
-                examination.admit(job.pin, job.last_try_confirmed)
+                    return events.Ready(examination.tries_left, pinpad=bool(pad))
+                pin = pinpad.pin_or_pad(job.pin, pad, setting)
+                examination.admit(pin, job.last_try_confirmed)
                 if abandoned.is_set():
                     raise Refusal(Failure.CANCELLED, "Cancelled.")
                 pin_sent = True
                 try:
-                    examination.prove(job.pin)
+                    examination.prove(pin)
                 finally:
                     if not card.tells_tries:
                         self._tries = self._tries_by_user[job.user] = examination.tries_left or None
@@ -93,7 +97,7 @@ class CardWork:
         return Connection(self._start.reader, self._start.counter)
 
     @contextmanager
-    def _card(self) -> Iterator[Card]:
+    def _card(self) -> Iterator[tuple[Card, Connection]]:
         with self._connect() as connection, connection.transaction():
             try:
                 card = open_card(connection, self._owner.config)
@@ -102,7 +106,7 @@ class CardWork:
                     self._owner.learn(profile="", user="")
                 raise
             self._owner.learn(profile=card.profile)
-            yield card
+            yield card, connection
 
     @contextmanager
     def _keys_once(self, card: Card) -> Iterator[None]:

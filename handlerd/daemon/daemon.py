@@ -21,6 +21,7 @@ from handlerd.logs import audit, log
 from handlerd.machine import effects, events
 from handlerd.machine.core import Core
 from handlerd.machine.events import Reason
+from handlerd.pcsc.selection import Filter
 from handlerd.pcsc.watcher import Watcher
 from handlerd.trust import authorities, crls
 from handlerd.trust.setup import load_checked
@@ -47,6 +48,7 @@ class Daemon:
         self._hangup = asyncio.Event()
         self._memory = Memory(config.runtime_dir)
         self._core = Core(self._memory.watched)
+        self._filter = Filter(lambda: self._watcher.repeat_after(0))
         self._queue: deque[events.Event] = deque()
         self._insertions: dict[int, Insertion] = {}
         self._callers: dict[int, _Caller] = {}
@@ -124,6 +126,7 @@ class Daemon:
         self._config = config
         for insertion in self._insertions.values():
             insertion.configure(config)
+        self._watcher.repeat_after(0)  # for the lists of readers
         await self.refresh_enrollments()
         log.info("reloaded")
 
@@ -182,6 +185,8 @@ class Daemon:
             self._queue.popleft()
 
     def _on_readers(self, event: events.Observed | events.Blinded) -> None:
+        if isinstance(event, events.Observed):
+            event = self._filter.apply(event, self._config, self._core.readers)
         self.post(event)
         self.ready.set()
 

@@ -14,6 +14,7 @@ from handlerd.errors import Failure, Refusal, internal_error
 from handlerd.logs import log
 from handlerd.machine import events
 from handlerd.machine.effects import Examine, Identify
+from handlerd.pcsc import pinpad
 from handlerd.worker import Worker
 
 T = TypeVar("T")
@@ -112,8 +113,9 @@ class Insertion:
             self._tell_identity()
             self._post(events.Examined(job.attempt, self._number, outcome))
 
+        limits = {None: CHECK_SECONDS, "": pinpad.PATIENCE}
         try:
-            async with asyncio.timeout(CHECK_SECONDS if job.pin is None else LOGIN_SECONDS):
+            async with asyncio.timeout(limits.get(job.pin, LOGIN_SECONDS)):
                 answer(await self._run(lambda: self._work.examine(job, abandoned)))
         except TimeoutError:
             late = Refusal(Failure.TIMEOUT, "The card did not answer in time.")

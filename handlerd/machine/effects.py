@@ -53,7 +53,10 @@ class Probe:
 
 @dataclass(frozen=True)
 class Examine:
-    """Check the card for this user and, given a PIN, get its proof. Answer with `Examined`."""
+    """Check the card for this user and, given a PIN, get its proof. Answer with `Examined`.
+
+    The empty PIN stands for the one that is typed on the reader's pinpad.
+    """
 
     attempt: int
     insertion: int
@@ -66,6 +69,7 @@ class Ask(StrEnum):
     INSERT_CARD = "insert-card"
     WRONG_CARD = "wrong-card"
     ENTER_PIN = "enter-pin"
+    USE_PINPAD = "use-pinpad"
     LAST_TRY = "last-try"
 
 

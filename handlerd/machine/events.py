@@ -133,6 +133,7 @@ class Ready:
     """The card is worth asking a PIN for."""
 
     tries_left: int | None
+    pinpad: bool = False  # the reader will do the asking
 
 
 @dataclass(frozen=True)

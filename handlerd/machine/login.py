@@ -11,7 +11,7 @@ from handlerd.machine import effects
 from handlerd.machine.chart import Chart, Table
 from handlerd.machine.events import Begin, Identity, Outcome, Proved, Ready, Refused
 from handlerd.machine.reader import Reader
-from handlerd.text import pin_prompt
+from handlerd.text import pad_prompt, pin_prompt
 
 _ENDS = {
     "refused": ("failed", "finish"),
@@ -35,6 +35,8 @@ TABLE: Table = {
     "checking": {
         **_USES_CARD,
         "card_ready": ("waiting_for_pin", "ask_for_pin"),
+        "pad_ready": ("verifying", "take_pad", "examine"),
+        "pad_last_try": ("confirming", "take_pad", "ask_for_confirmation"),
         "card_left": ("looking", "drop_card"),
         **_ENDS,
     },
@@ -75,6 +77,7 @@ class Login:
         self._begin = begin
         self._pin = begin.pin
         self._confirmed = False
+        self._pad_prompt: effects.Prompt | None = None
         self._passed_over: dict[tuple[int, Identity], Refusal] = {}
         self._emit = emit
 
@@ -95,6 +98,8 @@ class Login:
     def examined(self, reader: Reader, outcome: Outcome) -> None:
         """Take the answer of this attempt's card."""
         match outcome:
+            case Ready(tries_left, pinpad=True):
+                self.fire("pad_last_try" if tries_left == 1 else "pad_ready", tries_left)
             case Ready(tries_left):
                 self.fire("card_ready", tries_left)
             case Proved() if reader.identity.user != self.user:
@@ -149,7 +154,7 @@ class Login:
 
     def drop_card(self, _: object) -> None:
         self.reader, self.insertion = None, 0
-        self._pin, self._confirmed = self._begin.pin, False
+        self._pin, self._confirmed, self._pad_prompt = self._begin.pin, False, None
 
     def pass_over_card(self, refusal: Refusal) -> None:
         assert self.reader
@@ -159,10 +164,16 @@ class Login:
     def take_pin(self, pin: str) -> None:
         self._pin = pin
 
+    def take_pad(self, tries_left: int | None) -> None:
+        ask, self._pin = effects.Ask.USE_PINPAD, ""
+        self._pad_prompt = effects.Prompt(self.attempt, ask, pad_prompt(tries_left), tries_left)
+
     def confirm(self, _: object) -> None:
         self._confirmed = True
 
     def examine(self, _: object) -> None:
+        if self._pad_prompt:
+            self._emit(self._pad_prompt)
         self._emit(
             effects.Examine(self.attempt, self.insertion, self.user, self._pin, self._confirmed)
         )

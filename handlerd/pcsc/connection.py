@@ -1,24 +1,34 @@
 """A shared connection to one insertion of one card."""
 
+import functools
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Self
 
 from smartcard import scard
 
-from handlerd.errors import Failure, Refusal, bad_setup
+from handlerd.cards import atr
+from handlerd.errors import Refusal
 from handlerd.pcsc.context import Context, PcscError, check, event_counter
+from handlerd.pcsc.features import Features
+from handlerd.pcsc.pinpad import has_pinpad
 
 _PROTOCOLS = scard.SCARD_PROTOCOL_T0 | scard.SCARD_PROTOCOL_T1
 _RESETS_TOLERATED = 5
 
 
 class Connection:
-    """Inside `transaction` this is a `cards.apdu.Link`. Closing leaves the card as it is."""
+    """Inside `transaction` this is a `cards.apdu.Link`. Closing leaves the card as it is.
 
-    def __init__(self, reader: str, counter: int) -> None:
+    Without a `counter` it is a connection to the reader alone, which needs no card.
+    """
+
+    def __init__(self, reader: str, counter: int | None = None, exclusive: bool = False) -> None:
         self._reader = reader
         self._counter = counter
+        self._mode = scard.SCARD_SHARE_EXCLUSIVE if exclusive else scard.SCARD_SHARE_SHARED
+        if counter is None:
+            self._mode = scard.SCARD_SHARE_DIRECT
         self.atr = b""
         self.was_reset = False  # by another program, since the last transaction
         self._open = ExitStack()
@@ -48,6 +58,23 @@ class Connection:
     def t0(self) -> bool:
         return bool(self._protocol == scard.SCARD_PROTOCOL_T0)
 
+    @functools.cached_property
+    def features(self) -> Features:
+        return Features(self._control)
+
+    @property
+    def has_pinpad(self) -> bool:
+        return has_pinpad(self.features)
+
+    @property
+    def max_data(self) -> int:
+        try:
+            return self.features.max_apdu_data * (
+                not self.t0 and atr.parse(self.atr).extended_apdus
+            )
+        except Refusal:
+            return 0
+
     def transmit(self, apdu: bytes) -> bytes:
         code, response = scard.SCardTransmit(self._handle, self._protocol, list(apdu))
         check(code)
@@ -57,15 +84,23 @@ class Connection:
 
     def reset(self) -> None:
         code, self._protocol = scard.SCardReconnect(
-            self._handle, scard.SCARD_SHARE_SHARED, _PROTOCOLS, scard.SCARD_RESET_CARD
+            self._handle, self._mode, _PROTOCOLS, scard.SCARD_RESET_CARD
         )
         check(code)
+        self._check_insertion()
+
+    def _control(self, code: int, data: bytes) -> bytes:
+        if self._counter is not None:  # pcscd lets a control through whatever the card has done
+            self._check_insertion()
+        result, answer = scard.SCardControl(self._handle, code, list(data))
+        check(result)
+        return bytes(answer)
 
     def _connect(self) -> None:
         with ExitStack() as stack:
             context = stack.enter_context(Context())
             code, self._handle, self._protocol = scard.SCardConnect(
-                context.handle, self._reader, scard.SCARD_SHARE_SHARED, _PROTOCOLS
+                context.handle, self._reader, self._mode, _PROTOCOLS
             )
             check(code)
             stack.callback(scard.SCardDisconnect, self._handle, scard.SCARD_LEAVE_CARD)
@@ -84,24 +119,8 @@ class Connection:
         check(code)
 
     def _check_insertion(self) -> None:
-        code, _, state, _, atr = scard.SCardStatus(self._handle)
+        code, _, state, _, answer_to_reset = scard.SCardStatus(self._handle)
         check(code)
         if event_counter(state) != self._counter:
             raise PcscError(scard.SCARD_W_REMOVED_CARD)
-        self.atr = bytes(atr)
-
-
-def choose_card(wanted: str | None) -> tuple[str, int]:
-    """The reader and the event counter of the one card that a command is to work on."""
-    with Context() as context:
-        cards = context.cards()
-    names = (
-        [wanted] if wanted in cards else [n for n in cards if (wanted or "").lower() in n.lower()]
-    )
-    if not names:
-        where = f" in a reader named like {wanted!r}" if wanted else ""
-        raise Refusal(Failure.NO_CARD, f"There is no card{where}; insert it and try again.")
-    if len(names) > 1:
-        listing = ", ".join(map(repr, names))
-        raise bad_setup(f"Several readers hold a card ({listing}); choose one with --reader.")
-    return names[0], cards[names[0]]
+        self.atr = bytes(answer_to_reset)

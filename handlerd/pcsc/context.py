@@ -61,6 +61,7 @@ class Context:
     def __init__(self) -> None:
         code, self.handle = scard.SCardEstablishContext(scard.SCARD_SCOPE_SYSTEM)
         check(code)
+        self.atrs: dict[str, bytes] = {}  # as of the last wait
 
     def __enter__(self) -> Self:
         return self
@@ -89,6 +90,7 @@ class Context:
             return None
         if code != scard.SCARD_E_TIMEOUT:
             check(code)
+        self.atrs = {name: bytes(atr) for name, _, atr in answer}
         return {name: state for name, state, _ in answer if name != _NEW_READERS}
 
     def cards(self) -> dict[str, int]:

@@ -7,7 +7,6 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from cryptography import x509
-from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 from cryptography.hazmat.primitives.asymmetric.types import CertificatePublicKeyTypes
@@ -60,7 +59,10 @@ class Authority:
         self._station = station
         self.register = register.Register(station)
         candidates = bundles.load_certificates(station.ca_certificate)
-        self._key = _load_key(station.ca_key, passphrase)
+        key = bundles.load_private_key(station.ca_key, passphrase)
+        if not isinstance(key, _SigningKey):
+            raise bad_setup(f"{station.ca_key}: expected an RSA, EC or Ed25519 key")
+        self._key = key
         matching = [ca for ca in candidates if ca.public_key() == self._key.public_key()]
         if not matching:
             raise bad_setup(f"{station.ca_key} is not the key of {station.ca_certificate}")
@@ -142,24 +144,3 @@ class Authority:
         if own := certificates.extension(self.certificate, x509.SubjectKeyIdentifier):
             return x509.AuthorityKeyIdentifier.from_issuer_subject_key_identifier(own)
         return x509.AuthorityKeyIdentifier.from_issuer_public_key(self._key.public_key())
-
-
-def _load_key(path: Path, passphrase: Callable[[], bytes]) -> _SigningKey:
-    data, load = files.read_bytes(path, 1 << 20), serialization.load_der_private_key
-    if "PRIVATE KEY-----" in (text := files.decode(data, "replace")):
-        lines = (line.strip() for line in text.splitlines())
-        data, load = "\n".join([*lines, ""]).encode(), serialization.load_pem_private_key
-    try:
-        try:
-            key = load(data, None)
-        except TypeError:  # it is encrypted
-            secret = passphrase()
-            try:
-                key = load(data, secret)
-            except ValueError:
-                raise bad_setup(f"{path}: wrong passphrase") from None
-    except (ValueError, UnsupportedAlgorithm):
-        raise bad_setup(f"{path}: holds no private key as PEM or DER") from None
-    if not isinstance(key, _SigningKey):
-        raise bad_setup(f"{path}: expected an RSA, EC or Ed25519 key")
-    return key

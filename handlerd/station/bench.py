@@ -78,11 +78,8 @@ class Bench:
             return self._proved(card)
 
     def change_pin(self, old: str, new: str) -> None:
-        with self._unlocked(old) as card:
-            self._step("Setting the new PIN")
-            if not card.set_pin(new):
-                raise card_error("it refuses the new PIN")
-            card.verify(new)
+        with self._applet() as card:
+            card.change_pin((old, new))
 
     @contextmanager
     def _started_afresh(self, holder: Holder, pin: str) -> Iterator[Writer]:

@@ -1,6 +1,7 @@
 """A PIV applet with one key, in slot 9A."""
 
 import gzip
+from dataclasses import replace
 
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, rsa, utils
@@ -53,6 +54,12 @@ class PivApplet:
                     return self._get_data(command)
                 case Instruction.VERIFY:
                     self._verify(command)
+                    return b""
+                case Instruction.CHANGE_REFERENCE_DATA:
+                    require(len(command.data) == 16, Status.WRONG_DATA)
+                    require(len(command.data[8:].rstrip(b"\xff")) >= 6, Status.WRONG_DATA)
+                    self._verify(replace(command, data=command.data[:8]))
+                    self.pin.value = command.data[8:]
                     return b""
                 case Instruction.GENERAL_AUTHENTICATE:
                     return self._sign(command)

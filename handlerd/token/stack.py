@@ -18,6 +18,7 @@ from handlerd.token.vpcd import Card, Inserted
 T = TypeVar("T")
 HANDLERD = (sys.executable, "-P", "-m", "handlerd")
 READERS = ("Virtual PCD 00 00", "Virtual PCD 00 01")
+PATIENCE = 30
 _PORT = 35963
 _BUS = """<busconfig>
   <listen>unix:path={socket}</listen>
@@ -29,8 +30,8 @@ _BUS = """<busconfig>
 """
 
 
-def wait_for(condition: Callable[[], T | None], what: str, seconds: float = 30) -> T:
-    deadline = time.monotonic() + seconds
+def wait_for(condition: Callable[[], T | None], what: str, seconds: float = 0) -> T:
+    deadline = time.monotonic() + (seconds or PATIENCE)
     while not (result := condition()):
         if time.monotonic() > deadline:
             raise Refusal(Failure.TIMEOUT, f"Gave up waiting for {what}.")
@@ -63,6 +64,8 @@ def _listens(path: Path) -> bool:
 
 class Stack:
     """All its files are in `directory`. The agent's lock command appends a line to one of them."""
+
+    readers: Sequence[str] = READERS
 
     def __init__(self, directory: Path, ca_pem: bytes) -> None:
         self.directory = directory
@@ -119,11 +122,14 @@ class Stack:
         self.start("bus", [program, "--nofork", f"--config-file={config}"], lambda: _listens(path))
 
     def start_pcscd(self, reader_name: str = "Virtual PCD") -> None:
-        readers = self.directory / "readers"
-        readers.mkdir(exist_ok=True)
-        (readers / "vpcd").write_text(
+        self.start_pcscd_with(
             f'FRIENDLYNAME "{reader_name}"\nDEVICENAME /dev/null:{_PORT}\nLIBPATH {find_vpcd()}\n'
         )
+
+    def start_pcscd_with(self, entries: str) -> None:
+        readers = self.directory / "readers"
+        readers.mkdir(exist_ok=True)
+        (readers / "entries").write_text(entries)
         shutil.rmtree("/run/pcscd", ignore_errors=True)  # what a killed one leaves behind
         argv = [_program("pcscd", "pcscd"), "--foreground", "--config", str(readers)]
         if b"--disable-polkit" in subprocess.run([argv[0], "--help"], capture_output=True).stdout:
@@ -151,9 +157,12 @@ class Stack:
     def insert(self, card: Card, slot: int = 0, wait: bool = True) -> None:
         self._cards[slot] = Inserted(card, socket.create_connection(("127.0.0.1", _PORT + slot)))
         if wait:
-            wait_for(lambda: READERS[slot] in _in_readers(), "pcscd to see the card")
+            self.wait_for_card(slot, True)
 
     def pull(self, slot: int = 0, wait: bool = True) -> None:
         self._cards.pop(slot).pull()
         if wait:
-            wait_for(lambda: READERS[slot] not in _in_readers(), "pcscd to see the card leave")
+            self.wait_for_card(slot, False)
+
+    def wait_for_card(self, slot: int, present: bool) -> None:
+        wait_for(lambda: (self.readers[slot] in _in_readers()) == present, "pcscd to see the card")

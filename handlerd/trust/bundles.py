@@ -9,6 +9,8 @@ from typing import TypeVar
 
 from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
 
 from handlerd import files
 from handlerd.errors import bad_setup
@@ -52,6 +54,25 @@ def certificates(data: bytes, source: str, needed: bool = True) -> list[x509.Cer
 
 def crls(data: bytes, source: str, needed: bool = True) -> list[x509.CertificateRevocationList]:
     return _parts(data, source, "X509 CRL", "CRL", x509.load_der_x509_crl, needed)
+
+
+def load_private_key(path: Path, passphrase: Callable[[], bytes]) -> PrivateKeyTypes:
+    data, load = files.read_bytes(path, 1 << 20), serialization.load_der_private_key
+    if "PRIVATE KEY-----" in (text := files.decode(data, "replace")):
+        lines = (line.strip() for line in text.splitlines())
+        data, load = "\n".join([*lines, ""]).encode(), serialization.load_pem_private_key
+    try:
+        try:
+            key = load(data, None)
+        except TypeError:  # it is encrypted
+            secret = passphrase()
+            try:
+                key = load(data, secret)
+            except ValueError:
+                raise bad_setup(f"{path}: wrong passphrase") from None
+    except (ValueError, UnsupportedAlgorithm):
+        raise bad_setup(f"{path}: holds no private key as PEM or DER") from None
+    return key
 
 
 def _certificates(der: bytes) -> list[x509.Certificate]:

@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
 
 from handlerd.cards.apdu import card_error
-from handlerd.cards.card import Card, Key, Signature, blocked
+from handlerd.cards.card import Card, Key, Pad, Signature, blocked
 from handlerd.errors import Failure, Refusal
 from handlerd.trust import certificates
 
@@ -37,17 +37,13 @@ class Examination:
             raise blocked()
         self.tries_left = told if card.tells_tries else tries_remembered
 
-    def admit(self, pin: str, last_try_confirmed: bool) -> None:
+    def admit(self, pin: str | Pad, last_try_confirmed: bool) -> None:
         """Raise unless this PIN may go to the card."""
-        self._card.check_pin(pin)
-        if self.tries_left == 1 and not last_try_confirmed:
-            raise Refusal(
-                Failure.LAST_TRY,
-                "One try is left, so the PIN was not sent. Log in interactively to confirm it.",
-                tries_left=1,
-            )
+        if isinstance(pin, str):
+            self._card.check_pin(pin)
+        check_last_try(self.tries_left, last_try_confirmed)
 
-    def prove(self, pin: str) -> x509.Certificate:
+    def prove(self, pin: str | Pad) -> x509.Certificate:
         """Spend one try on an admitted PIN. Returns only if the card holds the accepted key."""
         try:
             self._verify(pin)
@@ -62,10 +58,12 @@ class Examination:
         check_signature(certificate, challenge, signature)
         return certificate
 
-    def _verify(self, pin: str) -> None:
+    def _verify(self, pin: str | Pad) -> None:
         try:
             self._card.verify(pin)
         except Refusal as refusal:
+            if refusal.failure.is_the_pads:
+                raise
             # If the card left without a word, the try may have been spent.
             assumed = self.tries_left and max(self.tries_left - 1, 1)
             self.tries_left = assumed if refusal.tries_left is None else refusal.tries_left
@@ -75,6 +73,15 @@ class Examination:
     def _read_certificate(self) -> x509.Certificate | None:
         der = self._card.certificate()
         return None if der is None else self._accept(der)
+
+
+def check_last_try(tries_left: int | None, confirmed: bool) -> None:
+    if tries_left == 1 and not confirmed:
+        raise Refusal(
+            Failure.LAST_TRY,
+            "One try is left, so the PIN was not sent. It needs confirming, on a terminal.",
+            tries_left=1,
+        )
 
 
 def check_signature(certificate: x509.Certificate, challenge: bytes, signature: Signature) -> None:

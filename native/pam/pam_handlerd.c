@@ -26,6 +26,7 @@
 #define SECOND UINT64_C(1000000)
 #define CALL_TIMEOUT (2 * SECOND)  /* a daemon that hangs counts as absent */
 #define CARD_TIMEOUT (40 * SECOND) /* longer than the daemon gives a card */
+#define PAD_TIMEOUT (110 * SECOND)  /* and a pinpad */
 #define DEFAULT_WAIT 60
 #define MAX_WAIT 3600
 #define MAX_PIN 8 /* anything longer is a password, and never leaves this process */
@@ -39,6 +40,7 @@ struct attempt {
     uint64_t wait_until; /* for a card; 0 without the wait option */
     uint64_t deadline;
     char *typed;
+    bool on_pad; /* the reader has been asking for the PIN */
 };
 
 static uint64_t now(void)
@@ -141,7 +143,9 @@ static int on_prompt(struct attempt *attempt, sd_bus_message *signal)
     if (same(kind, "last-try"))
         return ask_last_try(attempt, text);
     say(attempt, PAM_TEXT_INFO, text);
-    if (attempt->wait_until)
+    if ((attempt->on_pad = same(kind, "use-pinpad")))
+        attempt->deadline = now() + PAD_TIMEOUT;
+    else if (attempt->wait_until)
         attempt->deadline = attempt->wait_until;
     return UNDECIDED;
 }
@@ -167,7 +171,9 @@ static int on_refusal(struct attempt *attempt, const sd_bus_error *error)
     say(attempt, PAM_ERROR_MSG, error->message ? error->message : name);
     if (same(name, "Blocked"))
         return PAM_MAXTRIES;
-    return attempt->typed ? PAM_AUTH_ERR : PAM_AUTHINFO_UNAVAIL;
+    /* Cancel on the pad is the way to the password, as a bare Enter is at the keyboard. */
+    bool entered = attempt->typed || (attempt->on_pad && strncmp(name, "Pad", 3) != 0);
+    return entered ? PAM_AUTH_ERR : PAM_AUTHINFO_UNAVAIL;
 }
 
 /* Anyone can send us a message, so each is believed only from the sender that may send it. */

@@ -10,7 +10,8 @@ from handlerd.cards.channel import Channel
 from handlerd.cards.manager import Manager
 from handlerd.cards.scp import Level
 from handlerd.errors import Failure, Refusal
-from handlerd.pcsc.connection import Connection, choose_card
+from handlerd.pcsc.connection import Connection
+from handlerd.pcsc.selection import choose_card
 from handlerd.station import cap
 from handlerd.station.settings import Settings
 from tests.support.station import PACKAGE, BlankCard, write_settings

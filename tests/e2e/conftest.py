@@ -6,14 +6,13 @@ import pytest
 
 from tests.support.cards import KINDS, PIN
 from tests.support.desk import Desk
+from tests.support.remote import TokenDesk
 
 
-@pytest.fixture
-def bare_desk():
-    """A desk on which nothing runs yet."""
+def desk_of(kind):
     directory = Path(tempfile.mkdtemp(dir="/run"))
     directory.chmod(0o755)
-    with Desk(directory) as desk:
+    with kind(directory) as desk:
         yield desk
         logs = {name: desk.log(name) for name in ("daemon", "agent") if name in desk.processes}
         for peer in desk.peers:
@@ -24,6 +23,18 @@ def bare_desk():
         assert f'"{PIN}"' not in log
         assert PIN.encode().hex() not in log
         assert "Traceback" not in log or getattr(desk, "faults_expected", False)
+
+
+@pytest.fixture
+def bare_desk():
+    """A desk on which nothing runs yet."""
+    yield from desk_of(Desk)
+
+
+@pytest.fixture
+def remote():
+    """The same, with tokens for readers."""
+    yield from desk_of(TokenDesk)
 
 
 @pytest.fixture

@@ -17,9 +17,9 @@ from tests.support import ACCOUNTS
 from tests.support.cards import CA, PIN, WRONG_PIN, Card
 from tests.support.desk import AUTHENTICATED
 from tests.support.peer import BUS, NAME, PATH
+from tests.support.remote import SANITIZE, WATCHED, asan
 
 ROOT = Path(__file__).parents[2]
-SANITIZE = "-g -O1 -fsanitize=address,undefined -fno-sanitize-recover=all"
 CODES = {
     "successfully authenticated": "SUCCESS",
     "Authentication failure": "AUTH_ERR",
@@ -81,8 +81,7 @@ class Conversation:
 def pam(request, modules):
     sanitized, environment = request.param == "sanitized", {"LC_ALL": "C"}
     if sanitized:
-        runtime = subprocess.check_output(["gcc", "-print-file-name=libasan.so"], text=True)
-        environment["LD_PRELOAD"] = runtime.strip()
+        environment |= asan()
 
     def start(user="alice", options="", stack=ALONE, service="test", items=(), caller="alice"):
         module = f"{modules[sanitized]} {options}"
@@ -111,6 +110,20 @@ def test_right_pin_succeeds(desk, pam, card):
     assert pam().answer(prompt, PIN).code == "SUCCESS"
     desk.peer.expect(AUTHENTICATED)
     assert pam().answer(prompt, WRONG_PIN).code == "AUTH_ERR", "being authenticated is not enough"
+
+
+def test_pinpad_is_announced_and_its_cancel_key_leads_to_the_password(remote, pam):
+    remote.token.equip(WATCHED)
+    remote.start_all().present(remote.enrolled())
+    stack = with_password(remote, "secret")
+    for keys, code in ((PIN, "SUCCESS"), (WRONG_PIN, "AUTH_ERR")):
+        talk = pam(stack=stack)
+        remote.token.type(keys)
+        assert talk.code == code
+        assert "Type the PIN on the reader's keypad (3 tries left)." in talk.shown
+    talk = pam(stack=stack)
+    remote.token.type("\x1b")
+    assert talk.answer("Password", "secret").code == "SUCCESS"
 
 
 def test_wrong_pins_the_last_try_and_a_blocked_card(desk, pam):

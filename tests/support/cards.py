@@ -27,6 +27,8 @@ def key_for(kind, owner=""):
 class Card:
     """Also a `Link`, for tests that need no reader."""
 
+    max_data, has_pinpad = 0, False
+
     def __init__(
         self,
         kind="piv",

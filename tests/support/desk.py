@@ -59,13 +59,13 @@ class Desk(Stack):
 
     def present(self, card, slot=0, user="alice"):
         self.insert(card, slot)
-        self.peer.expect(presented(card, READERS[slot], user))
+        self.peer.expect(presented(card, self.readers[slot], user))
         return card
 
     def log_in(self, card, slot=0, user="alice"):
         self.present(card, slot, user)
         assert self.peer.authenticate(PIN, user) is None
-        self.peer.expect(("Authenticated", user, READERS[slot]))
+        self.peer.expect(("Authenticated", user, self.readers[slot]))
         return card
 
     def expect_locks(self, *locks):

@@ -10,6 +10,8 @@ from handlerd.token.stack import HANDLERD
 
 
 class Terminal:
+    patience = 30
+
     def __init__(self, *arguments, program=HANDLERD):
         self._master, self._slave = pty.openpty()
         self.screen = ""
@@ -32,7 +34,9 @@ class Terminal:
 
     def expect(self, text):
         while (found := self.screen.find(text, self._read_up_to)) < 0:
-            assert select.select([self._master], [], [], 30)[0], f"no {text!r} in {self.screen!r}"
+            assert select.select([self._master], [], [], self.patience)[0], (
+                f"no {text!r} in {self.screen!r}"
+            )
             self.screen += os.read(self._master, 4096).decode()
         self._read_up_to = found + len(text)
 
@@ -43,6 +47,6 @@ class Terminal:
     def finish(self, text):
         """The exit status, once this text has been shown and the terminal is left as it was."""
         self.expect(text)
-        status = self.process.wait(30)
+        status = self.process.wait(self.patience)
         assert termios.tcgetattr(self._master)[3] & termios.ECHO
         return status

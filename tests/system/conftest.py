@@ -5,11 +5,11 @@ import pytest
 
 from handlerd.token.issuer import Issuer
 from handlerd.token.stack import wait_for
-from tests.conftest import IN_BOX
+from tests.conftest import SUITE
 from tests.support.cards import PIN, Card
 from tests.system.host import LOGIND, PASSWORD, Slot, apt, configure, output, package, run, sessions
 
-if not IN_BOX:
+if SUITE != "system":
     pytest.exit("Run these with scripts/test-system.")
 
 

@@ -20,7 +20,7 @@ recent = st.sampled_from((0, 0, 0, 1, 2, 5))
 failures = st.sampled_from(Failure).map(lambda failure: Refusal(failure, "No."))
 outcomes = st.one_of(
     st.just(events.Proved()),
-    st.builds(events.Ready, st.sampled_from((None, 1, 3))),
+    st.builds(events.Ready, st.sampled_from((None, 1, 3)), st.booleans()),
     st.builds(events.Refused, failures, st.booleans()),
 )
 
@@ -62,7 +62,7 @@ class Rules(RuleBasedStateMachine):
                     self.cards[name], self.owners[name] = (counter, insertion), known.user
                 case effects.Examine():
                     assert effect.attempt in self.open
-                    assert effect.pin is None or self.pins[effect.attempt] > 0, "one VERIFY a PIN"
+                    assert not effect.pin or self.pins[effect.attempt] > 0, "one VERIFY a PIN"
                     self.jobs.append(effect)
                 case effects.Authenticated(user, name):
                     assert proof, "rule 1"
@@ -178,7 +178,7 @@ class Rules(RuleBasedStateMachine):
                 outcome = events.Refused(outcome.refusal, False)
             elif self.holding(job.insertion):
                 self.pins[job.attempt] -= 1
-        proof = job if outcome == events.Proved() and job.pin else None
+        proof = job if outcome == events.Proved() and job.pin is not None else None
         self.send(events.Examined(job.attempt, job.insertion, outcome), proof=proof)
 
     @rule(user=users)

@@ -1,0 +1,49 @@
+"""Change the PIN of the inserted card, on the reader's own keypad if it has one. An Enroller card
+with a secure channel needs root, for the keys."""
+
+import argparse
+import asyncio
+
+from handlerd import config
+from handlerd.cards.card import blocked
+from handlerd.cli import terminal
+from handlerd.cli.inserted import InsertedCard
+from handlerd.trust.proof import check_last_try
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    terminal.add_reader_option(parser)
+    parser.add_argument(
+        "--pin-stdin",
+        action="store_true",
+        help="read the old and the new PIN from standard input, on two lines",
+    )
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    inserted = InsertedCard(arguments.reader, config.load())
+    with inserted.open() as (card, pad):
+        if (tries := card.tries_left()) == 0:
+            raise blocked()
+    old = new = ""
+    if arguments.pin_stdin:
+        old, new = terminal.pin_from_stdin(), terminal.pin_from_stdin()
+    elif not pad:
+        old = inserted.ask_pin(tries)
+        new = terminal.ask_secret("New PIN:", "--pin-stdin", twice=True)
+    confirmed = tries == 1 and not arguments.pin_stdin and asyncio.run(terminal.confirm_last_try())
+    with inserted.open() as (card, pad):
+        pins = inserted.choose(old, pad), inserted.choose(new, pad)
+        for pin in pins:
+            if isinstance(pin, str):
+                card.check_pin(pin)
+        check_last_try(card.tries_left(), confirmed)
+        inserted.announce(pins[0], "the old PIN and then the new one twice", tries)
+        try:
+            if isinstance(pins[0], str):
+                card.change_pin((old, new))
+            else:
+                card.change_pin(pins[0])
+        finally:
+            card.log_out()
+    print("The PIN has been changed.")

@@ -1,0 +1,47 @@
+"""For the commands that give a card its PIN themselves, without the daemon."""
+
+import asyncio
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from handlerd.cards.card import Card, Pad
+from handlerd.cards.profiles import open_card
+from handlerd.cli import terminal
+from handlerd.config import Config
+from handlerd.pcsc import pinpad
+from handlerd.pcsc.connection import Connection
+from handlerd.pcsc.selection import choose_card
+from handlerd.text import pad_prompt
+
+
+class InsertedCard:
+    def __init__(self, reader: str | None, settings: Config) -> None:
+        self._insertion = choose_card(reader, settings)
+        self._settings = settings
+        self._abandoned = threading.Event()
+
+    @contextmanager
+    def open(self) -> Iterator[tuple[Card, Pad | None]]:
+        """Let it go again while a person types at the keyboard."""
+        with Connection(*self._insertion) as connection, connection.transaction():
+            pad = pinpad.choose(connection.features, self._settings.pinpad, self._abandoned)
+            yield open_card(connection, self._settings), pad
+
+    def choose(self, typed: str, pad: Pad | None) -> str | Pad:
+        return pinpad.pin_or_pad(typed, pad, self._settings.pinpad)
+
+    def ask_pin(self, tries: int | None) -> str:
+        if (typed := asyncio.run(terminal.ask_pin(tries))) is None:
+            raise terminal.cancelled()
+        return typed
+
+    def announce(self, pin: str | Pad, what: str, tries: int | None) -> None:
+        """From now on Ctrl-C breaks the entry off, so that the reader is not left asking."""
+        if not isinstance(pin, str):
+            # On a thread, since the signal may find this one inside the event's own lock.
+            abandon = self._abandoned.set
+            signal.signal(signal.SIGINT, lambda *_: threading.Thread(target=abandon).start())
+            print(pad_prompt(tries, what), file=sys.stderr, flush=True)
