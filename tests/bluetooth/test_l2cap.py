@@ -5,9 +5,11 @@ import shutil
 import socket
 import subprocess
 import tempfile
+from functools import cache, partial
 from pathlib import Path
 
 import pytest
+from dbus_next import Variant
 
 from handlerd.pcsc.connection import Connection
 from handlerd.pcsc.selection import choose_card
@@ -15,6 +17,7 @@ from handlerd.token import pairing, stack, transport
 from handlerd.token.stack import wait_for
 from tests.support.cards import PIN
 from tests.support.desk import Desk, lost
+from tests.support.peer import PROPERTIES
 from tests.support.remote import soft_card
 from tests.support.terminal import Terminal
 
@@ -23,8 +26,9 @@ HOST, TOKEN, STRANGER = "hci0", "hci1", "hci2"
 READER = "handlerd token 00 00"
 
 
+@cache
 def program(name):
-    return next(path for path in (WORK / "parts/usr").rglob(name) if path.is_file())
+    return next(WORK.glob(f"parts/**/*bin/{name}"), WORK / f"parts/usr/libexec/bluetooth/{name}")
 
 
 def adapter(name):
@@ -35,9 +39,15 @@ def address(name):
     return re.search(r"BD Address: (\S+)", adapter(name))[1]
 
 
+def switch(desk, name, setting, on=True):
+    where = {"destination": "org.bluez", "path": f"/org/bluez/{name}", "interface": PROPERTIES}
+    change = "org.bluez.Adapter1", setting, Variant("b", on)
+    return desk.peer.call("Set", "ssv", *change, **where) is None
+
+
 @pytest.fixture
 def desk():
-    stack.PATIENCE = Terminal.patience = 180  # the processor is emulated
+    stack.PATIENCE = Terminal.patience = 60  # the processor is emulated
     pairing.DRIVER.parent.mkdir(exist_ok=True)
     shutil.copy(WORK / "libifdhandlerd.so", pairing.DRIVER)
     with Desk(Path(tempfile.mkdtemp(dir="/run"))) as desk:
@@ -50,10 +60,10 @@ def desk():
         desk.start(
             "bluez", [program("bluetoothd"), "-n"], lambda: "management" in desk.log("bluez")
         )
-        wait_for(
-            lambda: all("UP RUNNING" in adapter(n) for n in (HOST, TOKEN, STRANGER)), "adapters"
-        )
+        for name in (HOST, TOKEN, STRANGER):
+            wait_for(partial(switch, desk, name, "Powered"), "BlueZ to have the adapter")
         yield desk
+        desk.peer.close()
         print(*map(desk.log, desk.processes))
 
 
@@ -91,7 +101,9 @@ def test_pairing_login_switching_off_and_strangers(desk):
         token.type(f"{PIN}\n", after="Choose")
         token.expect("(*) on")
         assert is_served(HOST, security=3)
+        assert switch(desk, TOKEN, "Discoverable")  # or the stranger could not even reach it
         assert [is_served(STRANGER, security) for security in (1, 3)] == [False, False]
+        assert switch(desk, TOKEN, "Discoverable", False)
 
         desk.start_pcscd_with(pairing.READER_ENTRY.read_text())
         desk.start_daemon()
@@ -118,5 +130,6 @@ def test_pairing_login_switching_off_and_strangers(desk):
         known_host = pairing.host_file().read_text()
         pair(STRANGER)  # now BlueZ knows it, but the running token has another host
         assert known_host != pairing.host_file().read_text()
+        assert switch(desk, TOKEN, "Discoverable")
         assert is_served(STRANGER, security=3) is False
         token.expect("refused a link")
