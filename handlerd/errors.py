@@ -31,6 +31,7 @@ class Failure(StrEnum):
     REVOKED = "Revoked"
     UNTRUSTED = "Untrusted"
     BAD_SIGNATURE = "BadSignature"
+    MECHANISM_FAILED = "MechanismFailed"
     CANCELLED = "Cancelled"
     TIMEOUT = "Timeout"
     NOT_EXPECTED = "NotExpected"

@@ -19,7 +19,8 @@ class Properties:
         self.path = path
         self._values: dict[str, str] = {}
         spelling = {name.lower(): name for name in names}
-        for number, line in enumerate(files.read_text(path, 64 << 10).split("\n"), 1):
+        text = files.decode(files.read_bytes(path, 64 << 10), "replace")  # comments may be "ANSI"
+        for number, line in enumerate(text.split("\n"), 1):
             key, equals, value = (part.strip() for part in line.strip("\x1a").partition("="))
             if key.startswith("#") or not (key or equals):
                 continue
@@ -31,8 +32,10 @@ class Properties:
                 raise bad_setup(f"{path}: line {number} has an unknown key; {hint}")
             if name in self._values:
                 raise bad_setup(f"{path}: line {number} gives {name} a second time")
-            if quoted := _QUOTED.fullmatch(value):
-                value = "".join(quoted.groups(""))
+            quoted = _QUOTED.fullmatch(value)
+            value = "".join(quoted.groups("")) if quoted else re.split(r"\s+#", value)[0]
+            if "\N{REPLACEMENT CHARACTER}" in value:
+                raise bad_setup(f"{path}: line {number} is not UTF-8; save the file as UTF-8")
             self._values[name] = value
 
     def get(self, name: str) -> str:

@@ -6,8 +6,8 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
-def pin_prompt(tries: int | None) -> str:
-    return "PIN:" if tries is None else f"PIN ({count_tries(tries)}):"
+def pin_prompt(tries: int | None, which: str = "PIN") -> str:
+    return f"{which}:" if tries is None else f"{which} ({count_tries(tries)}):"
 
 
 def pad_prompt(tries: int | None, what: str = "the PIN") -> str:

@@ -60,7 +60,11 @@ class Client:
         await self._call("Authenticate", "ss", user, pin, timeout=None)
 
     async def login(
-        self, user: str, wait: bool, answer: Callable[[Question], Awaitable[str | None]]
+        self,
+        user: str,
+        wait: bool,
+        answer: Callable[[Question], Awaitable[str | None]],
+        level: int = 0,
     ) -> None:
         """`answer` shows each prompt. Where one needs an answer, None cancels and text goes on."""
         questions: asyncio.Queue[Question] = asyncio.Queue()
@@ -85,7 +89,7 @@ class Client:
                         await self._call("ConfirmLastTry")
 
         self._connection.on_signal.append(on_signal)
-        options = {"wait": Variant("b", wait)}
+        options = {"wait": Variant("b", wait), "level": Variant("u", level)}
         tasks = [
             asyncio.create_task(self._call("Login", "sa{sv}", user, options, timeout=None)),
             asyncio.create_task(converse()),

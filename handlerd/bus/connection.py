@@ -136,7 +136,7 @@ class Connection:
     def __init__(self, descriptors: bool) -> None:
         self.on_call: Callable[[Message], None] = self.answer_peer
         self.on_signal: list[Callable[[Message], None]] = []
-        self.on_close: list[Callable[[], None]] = []
+        self.on_close: list[Callable[[], object]] = []
         self.closed = asyncio.Event()
         self._pending: dict[int, tuple[str, Callable[[list[Any] | BusError], None]]] = {}
         self._bus = _Bus(self._receive, self._on_closed, descriptors)

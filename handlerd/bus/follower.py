@@ -32,7 +32,7 @@ class Changed:
 
 @dataclass(frozen=True)
 class Transition:
-    """One of the three broadcast signals."""
+    """One of the three signals about a card."""
 
     signal: str
     user: str
@@ -40,7 +40,13 @@ class Transition:
     reason: str = ""
 
 
-News = Attached | Absent | Changed | Transition
+@dataclass(frozen=True)
+class LevelChanged:
+    user: str
+    level: int
+
+
+News = Attached | Absent | Changed | Transition | LevelChanged
 _TRANSITIONS = ("Authenticated", "Unauthenticated", "CardPresented")
 
 
@@ -70,6 +76,8 @@ async def follow(connection: Connection, tell: Callable[[News], None]) -> None:
     def on_signal(signal: Message) -> None:
         if signal.interface == NAME and signal.member in _TRANSITIONS:
             tell(Transition(signal.member, *signal.body))
+        elif (signal.interface, signal.member) == (NAME, "LevelChanged"):
+            tell(LevelChanged(*signal.body))
         elif (signal.interface, signal.member) == (PROPERTIES, "PropertiesChanged"):
             tell(Changed(plain(signal.body[1])))
 

@@ -23,6 +23,7 @@ class Session:
     user: str
     graphical: bool
     active: bool
+    seat: str
 
 
 async def local_sessions(connection: Connection, wanted: Callable[[str], bool]) -> list[Session]:
@@ -35,7 +36,7 @@ async def local_sessions(connection: Connection, wanted: Callable[[str], bool]) 
         graphical = details["Type"] in ("x11", "wayland", "mir")
         at_the_machine = not details["Remote"] and (graphical or seat)
         if at_the_machine and details["Class"].startswith("user"):
-            sessions.append(Session(session_id, path, user, graphical, details["Active"]))
+            sessions.append(Session(session_id, path, user, graphical, details["Active"], seat))
     return sessions
 
 

@@ -43,6 +43,8 @@
     Revoked           A certificate has been revoked, or is on hold.
     Untrusted         The certificate fails validation for another reason.
     BadSignature      The card did not prove that it holds the certificate's key.
+    MechanismFailed   An outside handler said no, is absent or took 30 seconds; or a mechanism that
+                      the attempt had passed was lost before its end.
     Cancelled         The caller called Cancel.
     Timeout           The card gave no result within 30 seconds (10 before the PIN, 100 on a pad).
     NotExpected       The caller has no attempt that waits for this call, or has one already.
@@ -59,7 +61,7 @@
       <arg name="authenticated" type="b" direction="out"/>
     </method>
 
-    <!-- The account's policy level: 1 while it is authenticated, otherwise 0. -->
+    <!-- The account's policy level. Without configured levels: 1 while it is authenticated. -->
     <method name="GetLevel">
       <arg name="user" type="s" direction="in"/>
       <arg name="level" type="u" direction="out"/>
@@ -70,6 +72,7 @@
       The PIN goes to one card, once, and is checked even if the account is authenticated
       already; a refusal does not end that earlier authentication. There are no prompts.
       On a reader with a pinpad give the empty PIN, and the reader asks for it.
+      With levels, the card is that of the lowest missing mechanism that has one inserted.
 
       A connection has one attempt (Authenticate or Login) at a time. Closing it cancels that.
 
@@ -85,12 +88,14 @@
 
     <!--
       Log in by conversation: while this call is open, the caller gets Prompt signals and answers
-      them. Call it without a timeout. It takes one PIN; after WrongPin, call it again.
+      them. Call it without a timeout. After WrongPin, call it again. It runs the level's
+      missing mechanisms in order, and always has one card (if the level has any) proved afresh.
 
       Options (unknown ones are refused with org.freedesktop.DBus.Error.InvalidArgs):
         wait (b)  Prompt for a card, where the call would otherwise fail for want of the right one.
+        level (u) The level to reach. The default, 0, is the lowest one that requires a card.
 
-      Errors: those of Authenticate, except LastTry.
+      Errors: those of Authenticate, except LastTry; and MechanismFailed.
     -->
     <method name="Login">
       <arg name="user" type="s" direction="in"/>
@@ -109,7 +114,7 @@
     <method name="Cancel"/>
 
     <!--
-      End the authentication of each of the account's cards; the lock agent then locks.
+      End the authentication of each of the account's cards and handlers; the lock agent then locks.
       Errors: PermissionDenied, UnknownUser.
     -->
     <method name="Deauthenticate">
@@ -129,6 +134,37 @@
     -->
     <method name="Reload"/>
 
+    <!--
+      Make this connection the outside handler of a mechanism, until it closes; then the mechanism
+      fails for everyone. Only the account that the settings give for it may, and root is no
+      exception. Errors: PermissionDenied, UnknownUser, NotExpected.
+    -->
+    <method name="RegisterHandler">
+      <arg name="mechanism" type="s" direction="in"/>
+    </method>
+
+    <!--
+      The handler's word about an account, asked for or not. A success holds until a failure, a
+      sleep, Deauthenticate or the handler's end. Errors: PermissionDenied, UnknownUser.
+    -->
+    <method name="Report">
+      <arg name="mechanism" type="s" direction="in"/>
+      <arg name="user" type="s" direction="in"/>
+      <arg name="success" type="b" direction="in"/>
+    </method>
+
+    <!-- Sent only to the handler: a login waits up to 30 seconds for its Report. -->
+    <signal name="HandlerAsked">
+      <arg name="mechanism" type="s"/>
+      <arg name="user" type="s"/>
+    </signal>
+
+    <!-- With configured levels, it comes before the Unauthenticated that explains a fall. -->
+    <signal name="LevelChanged">
+      <arg name="user" type="s"/>
+      <arg name="level" type="u"/>
+    </signal>
+
     <!-- The card in this reader has become authenticated. -->
     <signal name="Authenticated">
       <arg name="user" type="s"/>
@@ -138,6 +174,8 @@
     <!--
       The card in this reader no longer counts, whether or not it was authenticated. The user is
       empty for a card that is not identified. The account may still have another card in.
+      It is also sent when an outside handler's loss lowers a level; the reader is then the name
+      of the mechanism.
 
       removed         The card was taken out, or has gone mute.
       reinserted      It was taken out and one was put in.
@@ -149,7 +187,9 @@
       bus-lost        The service lost the bus (seen in Losses only).
       requested       Deauthenticate was called.
       unenrolled      The card's enrolment or mapping rule was removed.
-      revoked         Its certificate has been revoked, or put on hold.
+      revoked         Its certificate has been revoked or put on hold, or its CA taken out.
+      failed          The handler has reported a failure.
+      handler-lost    The handler has left the bus.
       internal-error  A fault in the service.
       stopped         The service is exiting.
     -->
@@ -172,6 +212,7 @@
       wrong-card   No inserted card will do. Needs no answer.
       enter-pin    Answer with EnterPin or Cancel.
       use-pinpad   The reader is asking for the PIN. Needs no answer; Cancel works.
+      use-handler  An outside handler is at work. Needs no answer.
       last-try     The PIN is held back, since a wrong one would block the card. Answer with
                    ConfirmLastTry or Cancel.
     -->
@@ -191,11 +232,17 @@
     -->
     <property name="Readers" type="a{sa{ss}}" access="read"/>
 
+    <!-- The mechanisms that each level adds, from level 1 up. Empty if none are configured. -->
+    <property name="Levels" type="aas" access="read"/>
+
+    <!-- The accounts above level 0. -->
+    <property name="UserLevels" type="a{su}" access="read"/>
+
     <!-- False while pcscd is absent or silent; Readers is empty then. -->
     <property name="Watching" type="b" access="read"/>
 
     <!--
-      For each account, the last Unauthenticated that left it with no authenticated card: when
+      For each account, the last Unauthenticated that left it below the level that locks: when
       (microseconds of CLOCK_BOOTTIME), the reader and the reason. It outlasts a restart of the
       service, so a client that was away can catch up. The key "" is for unidentified cards.
     -->

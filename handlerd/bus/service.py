@@ -17,10 +17,12 @@ from dbus_next.signature import Variant
 from handlerd import accounts
 from handlerd.bus import ERROR_PREFIX, NAME, PATH, PROPERTIES
 from handlerd.bus.connection import BUS, BusError, Connection, bus_method, new_owner, owner_rule
+from handlerd.bus.handlers import Handlers
 from handlerd.errors import Failure, Refusal, bad_setup, internal_error
 from handlerd.logs import audit, log
 from handlerd.machine import events
 from handlerd.machine.effects import Ask, Prompt
+from handlerd.mechanism import Ladder, Mechanism
 
 MAX_ATTEMPTS = 8  # for each user id
 
@@ -42,6 +44,8 @@ class Backend(Protocol):
 
     def post(self, event: events.Event) -> None: ...
     def is_authenticated(self, user: str) -> bool: ...
+    def level(self, user: str) -> int: ...
+    def ladder(self) -> Ladder: ...
     def properties(self) -> dict[str, Any]: ...
     async def refresh_enrollments(self) -> None: ...
     async def reload(self) -> None: ...
@@ -68,6 +72,7 @@ class Service:
         self._backend = backend
         self._attempts: dict[str, _Attempt] = {}  # by the caller's unique name
         self._tasks: set[asyncio.Task[None]] = set()
+        self._outside = Handlers(connection, backend.ladder, backend.post)
         self._published = backend.properties()
         self._handlers: dict[str, Callable[..., Awaitable[Any]]] = {
             "IsAuthenticated": self._is_authenticated,
@@ -80,6 +85,8 @@ class Service:
             "Deauthenticate": self._deauthenticate,
             "RefreshEnrollments": self._refresh_enrollments,
             "Reload": self._reload,
+            "RegisterHandler": self._register_handler,
+            "Report": self._report,
             "Introspect": self._introspect,
             "Get": self._get,
             "GetAll": self._get_all,
@@ -110,11 +117,19 @@ class Service:
     def emit(self, member: str, *body: object, to: str | None = None) -> None:
         self._signal(NAME, member, _SIGNALS[member], list(body), to)
 
+    def ask_handler(self, mechanism: Mechanism, user: str) -> bool:
+        """False if there is none."""
+        if speaker := self._outside.speaker(mechanism):
+            self.emit("HandlerAsked", mechanism.name, user, to=speaker)
+        return bool(speaker)
+
     def publish(self) -> None:
         """Announce the properties that have changed."""
         now, before = self._backend.properties(), self._published
         self._published = now
         if changed := {name: value for name, value in now.items() if before[name] != value}:
+            if "Levels" in changed:  # they are of use only together
+                changed["UserLevels"] = now["UserLevels"]
             self._signal(PROPERTIES, "PropertiesChanged", "sa{sv}as", [NAME, _typed(changed), []])
 
     def _signal(
@@ -127,8 +142,10 @@ class Service:
 
     def _on_signal(self, signal: Message) -> None:
         match new_owner(signal):
-            case (name, "") if (attempt := self._attempts.get(name)) and attempt.task:
-                attempt.task.cancel()
+            case (name, ""):
+                self._outside.left(name)
+                if (attempt := self._attempts.get(name)) and attempt.task:
+                    attempt.task.cancel()
 
     def _on_call(self, call: Message) -> None:
         method = _METHODS.get((call.interface or NAME, call.member))
@@ -173,15 +190,23 @@ class Service:
     # Attempts.
 
     async def _authenticate(self, call: Message, user: str, pin: str) -> None:
-        await self._attempt(call, user, pin, wait=False)
+        await self._attempt(call, user, pin)
 
     async def _login(self, call: Message, user: str, options: dict[str, Variant]) -> None:
         wait = options.pop("wait", Variant("b", False))
-        if options or wait.signature != "b":
-            raise _StandardError("InvalidArgs", "The only option is wait, a boolean.")
-        await self._attempt(call, user, None, wait.value)
+        level = options.pop("level", Variant("u", 0))
+        if options or wait.signature != "b" or level.signature != "u":
+            raise _StandardError("InvalidArgs", "The options are wait (b) and level (u).")
+        await self._attempt(call, user, None, wait.value, level.value or None)
 
-    async def _attempt(self, call: Message, user: str, pin: str | None, wait: bool) -> None:
+    async def _attempt(
+        self,
+        call: Message,
+        user: str,
+        pin: str | None,
+        wait: bool = False,
+        level: int | None = None,
+    ) -> None:
         if call.sender in self._attempts:
             raise Refusal(Failure.NOT_EXPECTED, "This connection has an attempt open already.")
         attempt = _Attempt(next(_NUMBERS), asyncio.current_task())
@@ -202,7 +227,7 @@ class Service:
             found = await asyncio.to_thread(accounts.find, user)
             account = found.pw_name
             _check_may_act(attempt.uid, found.pw_uid)
-            begin = events.Begin(attempt.number, account, pin, wait)
+            begin = events.Begin(attempt.number, account, pin, wait, level)
             await self._backend.log_in(begin, attempt.uid, prompt)
         except (Refusal, asyncio.CancelledError) as error:
             refusal = (
@@ -244,7 +269,7 @@ class Service:
         return self._backend.is_authenticated(user)
 
     async def _get_level(self, _: Message, user: str) -> int:
-        return int(self._backend.is_authenticated(user))
+        return self._backend.level(user)
 
     async def _deauthenticate(self, call: Message, user: str) -> None:
         account = await asyncio.to_thread(accounts.find, user)
@@ -258,6 +283,14 @@ class Service:
     async def _reload(self, call: Message) -> None:
         await self._check_administrator(call)
         await self._backend.reload()
+
+    # Outside handlers.
+
+    async def _register_handler(self, call: Message, mechanism: str) -> None:
+        await self._outside.register(call.sender, await self._uid(call), mechanism)
+
+    async def _report(self, call: Message, mechanism: str, user: str, success: bool) -> None:
+        self._outside.report(call.sender, mechanism, user, success)
 
     # The standard interfaces.
 

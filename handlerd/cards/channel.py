@@ -1,5 +1,6 @@
 """The host's end of a secure channel. A failure is final: nothing is retried or sent in plain."""
 
+import hashlib
 import hmac
 import secrets
 from dataclasses import dataclass
@@ -24,6 +25,11 @@ class Terms:
     keys: Keys
     protocol: str | None  # a name in `scp.PROTOCOLS`; None takes the one that the card speaks
     level: scp.Level = scp.Level.ENCRYPT
+
+    @property
+    def digest(self) -> str:
+        """Tells terms apart without showing their keys."""
+        return hashlib.sha256(self.keys.enc + self.keys.mac + repr(self).encode()).hexdigest()
 
 
 class Channel:

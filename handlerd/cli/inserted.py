@@ -14,7 +14,7 @@ from handlerd.config import Config
 from handlerd.pcsc import pinpad
 from handlerd.pcsc.connection import Connection
 from handlerd.pcsc.selection import choose_card
-from handlerd.text import pad_prompt
+from handlerd.text import pad_prompt, pin_prompt
 
 
 class InsertedCard:
@@ -34,7 +34,7 @@ class InsertedCard:
         return pinpad.pin_or_pad(typed, pad, self._settings.pinpad)
 
     def ask_pin(self, tries: int | None) -> str:
-        if (typed := asyncio.run(terminal.ask_pin(tries))) is None:
+        if (typed := asyncio.run(terminal.ask_pin(pin_prompt(tries)))) is None:
             raise terminal.cancelled()
         return typed
 

@@ -8,6 +8,7 @@ from handlerd import accounts
 from handlerd.bus.client import Client, Question
 from handlerd.bus.connection import Connection
 from handlerd.cli import terminal
+from handlerd.config.values import MAX_LEVELS
 from handlerd.machine.effects import Ask
 from handlerd.text import printable
 
@@ -21,27 +22,36 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="fail if the right card is not inserted, as --pin-stdin does",
     )
-    terminal.add_pin_option(parser)
+    how = parser.add_mutually_exclusive_group()
+    terminal.add_pin_option(how)
+    how.add_argument(
+        "--level",
+        type=int,
+        choices=range(1, MAX_LEVELS + 1),
+        default=0,
+        metavar="N",
+        help="run what is missing for this policy level (default: the lowest that needs a card)",
+    )
 
 
 def execute(arguments: argparse.Namespace) -> None:
     user = arguments.user or accounts.own_name()
     pin = terminal.pin_from_stdin() if arguments.pin_stdin else None
-    asyncio.run(_log_in(printable(user), pin, not arguments.no_wait))
+    asyncio.run(_log_in(printable(user), pin, not arguments.no_wait, arguments.level))
     print(f"{printable(user)} is authenticated.")
 
 
-async def _log_in(user: str, pin: str | None, wait: bool) -> None:
+async def _log_in(user: str, pin: str | None, wait: bool, level: int) -> None:
     client = await Client.find(await Connection.open())
     if pin is None:
-        await client.login(user, wait, _answer)
+        await client.login(user, wait, _answer, level)
     else:
         await client.authenticate(user, pin)
 
 
 async def _answer(question: Question) -> str | None:
     if question.kind == Ask.ENTER_PIN:
-        return await terminal.ask_pin(question.tries_left)
+        return await terminal.ask_pin(question.text)
     if question.kind == Ask.LAST_TRY:
         return "" if await terminal.confirm_last_try() else None
     print(printable(question.text), file=sys.stderr)

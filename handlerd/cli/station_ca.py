@@ -55,9 +55,12 @@ def revoke(arguments: argparse.Namespace) -> None:
     ca = open_authority(arguments)
     if certificate == ca.certificate or not ca.has_issued(certificate):
         raise Refusal(Failure.UNTRUSTED, f"{name} is not a certificate that this CA gave out.")
+    ca.register.add(certificate)
     ca.register.revoke(certificate.serial_number)
     print(f"Revoked the certificate of {certificates.subject(certificate)}.")
     _publish(ca, arguments)
+    if not certificates.extension(certificate, x509.CRLDistributionPoints):
+        print("The certificate names no CRL, so each machine needs it in crl_urls or crl_files.")
 
 
 def publish(arguments: argparse.Namespace) -> None:

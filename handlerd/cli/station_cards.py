@@ -6,6 +6,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding
@@ -14,7 +15,6 @@ from handlerd.cards import enroller
 from handlerd.cards.apdu import Link
 from handlerd.cards.card import Key
 from handlerd.cli import station_ca, terminal
-from handlerd.errors import bad_setup
 from handlerd.pcsc.connection import Connection
 from handlerd.pcsc.selection import choose_card
 from handlerd.station.bench import Bench
@@ -27,22 +27,19 @@ def issue(arguments: argparse.Namespace) -> None:
     """Make a card: install the applet, set the PIN, make the key and the certificate. If the card
     is pulled half-way, issue it again."""
     holder, bench = _holder(arguments), _bench(arguments)
-    _confirm_replacing(bench, arguments)
+    keeps_pin = _confirm_replacing(bench, arguments)
     authority = station_ca.open_authority(arguments)
-    pin = _pin(arguments, new=True)
+    pin = _first_pin(arguments, keeps_pin)
     _show(bench.issue(authority, holder, Key(arguments.key), arguments.days, pin), arguments)
 
 
 def request(arguments: argparse.Namespace) -> None:
     """Make a card without a certificate, and write a request (PKCS#10) for an outside CA."""
     holder, bench = _holder(arguments), _bench(arguments)
-    _check_new(arguments.output)
-    _confirm_replacing(bench, arguments)
-    signed = bench.request(holder, Key(arguments.key), _pin(arguments, new=True))
-    if arguments.output:
-        arguments.output.write_bytes(signed.public_bytes(Encoding.PEM))
-    else:
-        print(signed.public_bytes(Encoding.PEM).decode(), end="")
+    with _new_file(arguments.output) as output:
+        pin = _first_pin(arguments, _confirm_replacing(bench, arguments))
+        signed = bench.request(holder, Key(arguments.key), pin)
+        (output or sys.stdout.buffer).write(signed.public_bytes(Encoding.PEM))
 
 
 def import_answer(arguments: argparse.Namespace) -> None:
@@ -53,10 +50,10 @@ def import_answer(arguments: argparse.Namespace) -> None:
 
 def show(arguments: argparse.Namespace) -> None:
     """Show or export the card's certificate."""
-    _check_new(arguments.output)
-    certificate = _bench(arguments).read(_pin(arguments))
-    if arguments.output:
-        arguments.output.write_bytes(certificate.public_bytes(Encoding.PEM))
+    with _new_file(arguments.output) as output:
+        certificate = _bench(arguments).read(_pin(arguments))
+        if output:
+            output.write(certificate.public_bytes(Encoding.PEM))
     _show(certificate, arguments)
 
 
@@ -99,16 +96,33 @@ def _pin(arguments: argparse.Namespace, new: bool = False) -> str:
     return pin
 
 
-def _confirm_replacing(bench: Bench, arguments: argparse.Namespace) -> None:
-    if not arguments.replace and bench.has_applet():
+def _first_pin(arguments: argparse.Namespace, keeps_pin: bool) -> str:
+    if keeps_pin:
+        terminal.complain("without capFname, a card that has a PIN keeps it; then give that PIN")
+    return _pin(arguments, new=True)
+
+
+def _confirm_replacing(bench: Bench, arguments: argparse.Namespace) -> bool:
+    """Whether the applet that is on the card stays, with its PIN."""
+    if (has_applet := bench.has_applet()) and not arguments.replace:
         terminal.confirm(
             "The card has the applet already. Destroy its key and certificate?", "--replace"
         )
+    return has_applet and not arguments.station.cap
 
 
-def _check_new(output: Path | None) -> None:
-    if output and (output.exists() or not output.parent.is_dir()):
-        raise bad_setup(f"{output}: name a new file in a directory that exists")
+@contextmanager
+def _new_file(path: Path | None) -> Iterator[BinaryIO | None]:
+    """Opened before the card is touched, and gone again if nothing comes of it."""
+    if path is None:
+        yield None
+        return
+    with path.open("xb") as file:
+        try:
+            yield file
+        finally:
+            if not file.tell():
+                path.unlink()
 
 
 def _show(certificate: x509.Certificate, arguments: argparse.Namespace) -> None:

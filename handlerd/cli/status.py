@@ -17,9 +17,10 @@ def execute(arguments: argparse.Namespace) -> None:
     properties = asyncio.run(fetch_properties())
     readers = [{"name": name, **reader} for name, reader in sorted(properties["Readers"].items())]
     users = sorted({reader["user"] for reader in readers if reader["state"] == "authenticated"})
+    levels = properties["UserLevels"]
     if arguments.json:
-        watching = properties["Watching"]
-        print(json.dumps({"watching": watching, "authenticated": users, "readers": readers}))
+        facts = {"watching": properties["Watching"], "authenticated": users, "readers": readers}
+        print(json.dumps(facts | ({"levels": levels} if properties["Levels"] else {})))
         return
     if readers:
         rows = [(r["name"], r["state"], r["profile"] or "-", r["user"] or "-") for r in readers]
@@ -29,3 +30,6 @@ def execute(arguments: argparse.Namespace) -> None:
     else:
         print("pcscd does not answer the daemon; check that it is running.")
     print(f"Authenticated: {printable(', '.join(users)) or 'nobody'}")
+    for number, required in enumerate(properties["Levels"], 1):
+        holders = ", ".join(user for user, level in sorted(levels.items()) if level >= number)
+        print(printable(f"Level {number} ({', '.join(required)}): {holders or 'nobody'}"))

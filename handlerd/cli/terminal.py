@@ -12,7 +12,7 @@ from typing import Any
 
 from handlerd import files
 from handlerd.errors import Failure, Refusal, bad_setup
-from handlerd.text import pin_prompt, printable
+from handlerd.text import printable
 
 _MAX_LINE = 1024
 
@@ -84,8 +84,8 @@ async def _ask(prompt: str, hidden: bool, instead: str = "--pin-stdin") -> str |
         os.close(tty)
 
 
-async def ask_pin(tries_left: int | None) -> str | None:
-    return await _ask(pin_prompt(tries_left), hidden=True)
+async def ask_pin(prompt: str) -> str | None:
+    return await _ask(prompt, hidden=True)
 
 
 async def agrees(question: str, instead: str) -> bool:

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from handlerd.cards.card import Card
-from handlerd.cards.channel import Terms
 from handlerd.cards.enroller import Enroller
 from handlerd.cards.profiles import open_card
+from handlerd.daemon.memory import Memory
 from handlerd.daemon.owner import Owner
 from handlerd.errors import Failure, Refusal
 from handlerd.machine import events
@@ -24,7 +24,7 @@ class CardWork:
         start: Identify,
         owner: Owner,
         broke_off: Callable[[], None],
-        tries_by_user: dict[str, int | None],
+        memory: Memory,
     ) -> None:
         self._start = start
         self._owner = owner
@@ -32,8 +32,8 @@ class CardWork:
         # An Enroller card tells its tries only when it refuses a PIN, and cannot be recognised
         # when it comes back. So that count is remembered for the insertion and for the person.
         self._tries: int | None = None
-        self._tries_by_user = tries_by_user
-        self._failed_channels: dict[Terms, str] = {}
+        self._tries_by_user = memory.tries_by_user
+        self._failed_channels = memory.failed_channels
         self._held: tuple[Connection, Card] | None = None
 
     def identify(self) -> None:
@@ -110,15 +110,20 @@ class CardWork:
 
     @contextmanager
     def _keys_once(self, card: Card) -> Iterator[None]:
-        """A lock screen starts a new login by itself. That must not try bad keys again."""
+        """A lock screen starts logins by itself, also after each sleep. Those must not try bad
+        keys again."""
         terms = card.terms() if isinstance(card, Enroller) else None
-        if terms in self._failed_channels:
-            raise Refusal(Failure.CHANNEL_FAILED, self._failed_channels[terms])
+        mark, reader = f"{self._start.counter} {terms.digest if terms else ''}", self._start.reader
+        if mark in (failed := self._failed_channels.get(reader, [])):
+            raise Refusal(
+                Failure.CHANNEL_FAILED,
+                "No secure channel: these keys have failed here, and are not tried again.",
+            )
         try:
             yield
         except Refusal as refusal:
-            if terms and refusal.failure is Failure.CHANNEL_FAILED:
-                self._failed_channels[terms] = str(refusal)
+            if refusal.failure is Failure.CHANNEL_FAILED:
+                self._failed_channels[reader] = [*failed, mark]
             raise
 
     def _examination(self, card: Card, user: str) -> Examination:

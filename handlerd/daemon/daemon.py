@@ -21,12 +21,14 @@ from handlerd.logs import audit, log
 from handlerd.machine import effects, events
 from handlerd.machine.core import Core
 from handlerd.machine.events import Reason
+from handlerd.mechanism import Ladder
 from handlerd.pcsc.selection import Filter
 from handlerd.pcsc.watcher import Watcher
 from handlerd.trust import authorities, crls
 from handlerd.trust.setup import load_checked
 
 _RECOVERY_SECONDS = 1.0
+_HANDLER_SECONDS = 30.0
 
 
 @dataclass
@@ -47,12 +49,11 @@ class Daemon:
         self._broken = False
         self._hangup = asyncio.Event()
         self._memory = Memory(config.runtime_dir)
-        self._core = Core(self._memory.watched)
+        self._core = Core(self._memory.watched, config.ladder)
         self._filter = Filter(lambda: self._watcher.repeat_after(0))
         self._queue: deque[events.Event] = deque()
         self._insertions: dict[int, Insertion] = {}
         self._callers: dict[int, _Caller] = {}
-        self._tries_by_user: dict[str, int | None] = {}
 
     async def run(self) -> None:
         """Serve until cancelled."""
@@ -124,6 +125,7 @@ class Daemon:
         if config.runtime_dir != self._config.runtime_dir:
             log.warning("a new runtime_dir needs a restart")
         self._config = config
+        self.post(events.Configured(config.ladder))
         for insertion in self._insertions.values():
             insertion.configure(config)
         self._watcher.repeat_after(0)  # for the lists of readers
@@ -133,12 +135,20 @@ class Daemon:
     def is_authenticated(self, user: str) -> bool:
         return self._core.is_authenticated(user)
 
+    def level(self, user: str) -> int:
+        return self._core.levels.of(user)
+
+    def ladder(self) -> Ladder:
+        return self._core.levels.configured
+
     def properties(self) -> dict[str, Any]:
         return {
             "Readers": {
                 name: {"state": r.state, "user": r.identity.user, "profile": r.identity.profile}
                 for name, r in self._core.readers.items()
             },
+            "Levels": [[mechanism.name for mechanism in own] for own in self.ladder()],
+            "UserLevels": self._core.levels.everyone(),
             "Watching": self._core.observing,
             "Losses": {user: list(loss) for user, loss in self._memory.losses.items()},
         }
@@ -152,7 +162,9 @@ class Daemon:
     async def log_in(
         self, begin: events.Begin, uid: int, prompt: Callable[[effects.Prompt], None]
     ) -> None:
-        if not await asyncio.to_thread(may_have_card, begin.user, self._config):
+        required = self._core.levels.required(begin.level or 0)
+        needs_card = not required or any(not mechanism.account for mechanism in required)
+        if needs_card and not await asyncio.to_thread(may_have_card, begin.user, self._config):
             raise Refusal(
                 Failure.NOT_ENROLLED,
                 f"{begin.user} has no enrolled card; as root, run `handlerd enroll {begin.user}`.",
@@ -177,7 +189,9 @@ class Daemon:
             current = self._queue[0]
             # Each step is guarded alone: one that fails must not swallow a removal behind it.
             for effect in self._core.handle(current):
-                with self._guard(vital=isinstance(effect, effects.Unauthenticated)):
+                with self._guard(
+                    vital=isinstance(effect, effects.Unauthenticated | effects.LevelChanged)
+                ):
                     self._perform(effect)
             with self._guard(vital=False):
                 self._service.publish()
@@ -207,19 +221,27 @@ class Daemon:
     def _perform(self, effect: effects.Effect) -> None:
         match effect:
             case effects.Unauthenticated(user, reader, reason):
-                if not self.is_authenticated(user):
+                if self.level(user) < self._config.lock_below_level:
                     self._memory.note_loss(effect)
                 self._service.emit("Unauthenticated", user, reader, reason)
                 audit.info("unauthenticated", user=user, reader=reader, reason=reason)
+                if reason in events.DELIBERATE:
+                    self._memory.failed_channels.pop(reader, None)
             case effects.Authenticated(user, reader):
                 self._service.emit("Authenticated", user, reader)
+            case effects.LevelChanged(user, level):
+                self._service.emit("LevelChanged", user, level)
+                if self.ladder():
+                    audit.info("level changed", user=user, policy_level=level)
+            case effects.AskHandler(attempt, mechanism, user):
+                patience = _HANDLER_SECONDS if self._service.ask_handler(mechanism, user) else 0
+                too_late = events.Unanswered(attempt, mechanism)
+                asyncio.get_running_loop().call_later(patience, self.post, too_late)
             case effects.CardPresented(user, reader):
                 self._service.emit("CardPresented", user, reader)
                 log.info("card presented", user=user, reader=reader)
             case effects.Identify(number):
-                self._insertions[number] = Insertion(
-                    effect, self._config, self.post, self._tries_by_user
-                )
+                self._insertions[number] = Insertion(effect, self._config, self.post, self._memory)
             case effects.Release(number):
                 if insertion := self._insertions.pop(number, None):
                     insertion.close()

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from handlerd.cards.profiles import probe_interval
 from handlerd.config import Config
 from handlerd.daemon.card_work import CardWork
+from handlerd.daemon.memory import Memory
 from handlerd.daemon.owner import Owner
 from handlerd.errors import Failure, Refusal, internal_error
 from handlerd.logs import log
@@ -33,7 +34,7 @@ class Insertion:
         start: Identify,
         config: Config,
         post: Callable[[events.Event], None],
-        tries_by_user: dict[str, int | None],
+        memory: Memory,
     ) -> None:
         self._number = start.insertion
         self._reader = start.reader
@@ -41,7 +42,7 @@ class Insertion:
         self._loop = asyncio.get_running_loop()
         self._owner = Owner(start, config, lambda event: self._from_thread(lambda: post(event)))
         self._work = CardWork(
-            start, self._owner, lambda: self._from_thread(self._doubt_soon), tries_by_user
+            start, self._owner, lambda: self._from_thread(self._doubt_soon), memory
         )
         self._worker = Worker("card")
         self._tasks: set[asyncio.Task[None]] = set()

@@ -14,20 +14,23 @@ _Losses = dict[str, tuple[int, str, str]]
 class Memory:
     def __init__(self, runtime_dir: Path) -> None:
         self._record = Record(runtime_dir / "daemon.json")
-        self.watched, self.losses = self._record.load(_parse) or ({}, {})
+        # `failed_channels` has, by reader, the marks of the keys that its card has refused.
+        self.watched, self.losses, self.failed_channels = self._record.load(_parse) or ({}, {}, {})
+        self.tries_by_user: dict[str, int | None] = {}  # not saved
 
     def note_loss(self, loss: Unauthenticated) -> None:
         self.losses[loss.user] = (now(), loss.reader, loss.reason)
 
     def save(self, watched: dict[str, Watched]) -> None:
         cards = {reader: asdict(card) for reader, card in watched.items()}
-        self._record.save({"watched": cards, "losses": self.losses})
+        channels = self.failed_channels.copy()  # the cards' threads add to it
+        self._record.save({"watched": cards, "losses": self.losses, "channels": channels})
 
     def close(self) -> None:
         self._record.close()
 
 
-def _parse(content: dict[str, Any]) -> tuple[dict[str, Watched], _Losses]:
+def _parse(content: dict[str, Any]) -> tuple[dict[str, Watched], _Losses, dict[str, list[str]]]:
     watched = {
         reader: Watched(
             int(card["counter"]), Identity(**{k: str(v) for k, v in card["identity"].items()})
@@ -38,4 +41,5 @@ def _parse(content: dict[str, Any]) -> tuple[dict[str, Watched], _Losses]:
         user: (int(time), str(reader), str(reason))
         for user, (time, reader, reason) in content["losses"].items()
     }
-    return watched, losses
+    channels = {name: list(map(str, marks)) for name, marks in content["channels"].items()}
+    return watched, losses, channels

@@ -3,6 +3,7 @@
 import functools
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 from cryptography import x509
@@ -32,7 +33,7 @@ class Owner:
         self._insertion = start.insertion
         self._post = post
         self._der: bytes | None = None
-        self._revocable: x509.Certificate | None = None
+        self._path: list[x509.Certificate] = []  # as the last login found it
         self._find = functools.cache(accounts.find)  # a directory that goes down disowns nobody
         self._learning = threading.RLock()  # from reading the store to telling the machine
 
@@ -49,11 +50,8 @@ class Owner:
     def refresh(self) -> None:
         """The enrolments, the settings or the revocations may have changed."""
         self._look_up()
-        try:
-            if self._revocable:
-                self._validate(self._revocable, pinned=False)
-        except Refusal as refusal:
-            if refusal.failure is Failure.REVOKED:
+        with suppress(Refusal):  # a file that has gone bad locks nobody
+            if self._path and validation.is_withdrawn(self._path, self.config):
                 self._post(events.Revoked(self._insertion))
 
     def check_claim(self, user: str) -> None:
@@ -82,9 +80,8 @@ class Owner:
                 pinned = self._store.get(user, fingerprint).pinned
             elif self._mapped(der) != user:
                 raise _wrong_card(user)
-        certificate = certificates.parse(der)
-        self._revocable = None if pinned else certificate
-        self._validate(certificate, pinned)
+        certificate, keys = certificates.parse(der), KEYS[self.identity.profile]
+        self._path = validation.validate(certificate, keys, self.config, pinned, remember=True)
         return certificate
 
     def learn(self, **facts: str) -> None:
@@ -100,10 +97,6 @@ class Owner:
     def changed(self) -> Refusal:
         self._post(events.Doubted(self._insertion))
         return Refusal(Failure.CARD_REMOVED, "The card was changed.")
-
-    def _validate(self, certificate: x509.Certificate, pinned: bool) -> None:
-        keys = KEYS[self.identity.profile]
-        validation.validate(certificate, keys, self.config, pinned, remember=True)
 
     def _look_up(self, likely_user: str = "") -> None:
         with self._learning:

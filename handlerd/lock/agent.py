@@ -15,6 +15,7 @@ from handlerd.errors import Refusal
 from handlerd.lock.actions import Started, Target
 from handlerd.lock.ledger import Ledger, Lock
 from handlerd.lock.policy import Policy
+from handlerd.lock.targets import Targets
 from handlerd.logs import audit, log
 from handlerd.machine.events import Reason
 from handlerd.record import Record, now
@@ -38,6 +39,7 @@ class Agent:
         self._tasks: set[asyncio.Task[None]] = set()
         self._retries: dict[str, asyncio.TimerHandle] = {}
         self._news = asyncio.Event()
+        self._targets = Targets(lambda: self._ledger.levels or {})
 
     async def run(self) -> None:
         """Runs until cancelled."""
@@ -49,6 +51,8 @@ class Agent:
         )
         try:
             while True:
+                targets = asyncio.create_task(self._targets.run(self._connection))
+                self._connection.on_close.append(targets.cancel)
                 try:
                     await follow(self._connection, self._on_news)
                     systemd.notify_ready()
@@ -70,11 +74,14 @@ class Agent:
             log.error("keeping the old configuration", problem=str(refusal))
 
     def _on_news(self, news: News) -> None:
+        had_levels = self._ledger.levels is not None
         locks = self._ledger.take(news)
         if isinstance(news, Attached | Absent):  # only now is it known who is authenticated
             locks, self._inherited = self._inherited + locks, []
         self._owe(locks)
         self._news.set()
+        if self._policy.switches_targets and (had_levels or self._ledger.levels is not None):
+            self._targets.review()
         if isinstance(news, Attached):
             log.info("following the daemon", user=self._policy.only_user or "(all)")
         elif isinstance(news, Absent):
@@ -84,12 +91,12 @@ class Agent:
         """The daemon gives up every card now. If it does not, we do."""
         with suppress(TimeoutError):
             async with asyncio.timeout(_WAIT_FOR_DAEMON):
-                while self._ledger.cards(Reason.SLEEP):
+                while self._ledger.at_stake(Reason.SLEEP):
                     self._news.clear()
                     await self._news.wait()
         self._owe(self._ledger.give_up(Reason.SLEEP))
-        if self._tasks:
-            await asyncio.wait(self._tasks, timeout=_WAIT_FOR_LOCKERS)
+        self._spawn(self._targets.until_settled())
+        await asyncio.wait(self._tasks, timeout=_WAIT_FOR_LOCKERS)
         if not self._policy.config.confirm_timeout:
             await asyncio.sleep(_WAIT_BLINDLY)
 
@@ -107,7 +114,10 @@ class Agent:
         policy = self._policy
 
         def affects(user: str) -> bool:
-            return policy.covers(lock, user) and not self._ledger.is_authenticated(user)
+            return (
+                policy.covers(lock, user)
+                and self._ledger.level(user) < policy.config.lock_below_level
+            )
 
         if affects(policy.only_user or lock.user):
             self._spawn(self._act(Target(lock, self._connection, affects), waited))

@@ -14,8 +14,13 @@ class Policy:
     only_user: str | None  # None serves every account
     command: tuple[str, ...] = ()  # from the command line, in place of the configured action
 
+    @property
+    def switches_targets(self) -> bool:
+        """Only the machine's own agent does."""
+        return self.only_user is None and not self.command
+
     def covers(self, lock: Lock, user: str) -> bool:
-        """Whether this loss concerns this account, unless it is authenticated."""
+        """Whether this loss concerns this account, unless it still holds its level."""
         if self.only_user not in (None, user):
             return False
         return lock.user == user if lock.user else self.config.lock_cards == "any"

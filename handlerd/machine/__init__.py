@@ -2,6 +2,7 @@
 
 There is one `Reader` machine for each reader and one `Login` machine for each attempt, because
 an attempt may be waiting for a token that has no reader yet. `Core` routes events to them.
+`Levels` then makes of the cards and the outside handlers each person's policy level.
 
 1. Only a proof (a verified signature over a fresh challenge, by the key of a certificate that
    is valid now and bound to the account) enters `authenticated`.

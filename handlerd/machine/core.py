@@ -1,20 +1,23 @@
 """Routes each event to the readers and attempts that it concerns."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from handlerd.errors import Failure, Refusal, internal_error
 from handlerd.machine import effects, events
 from handlerd.machine.events import Reason
+from handlerd.machine.levels import Levels
 from handlerd.machine.login import Login
 from handlerd.machine.reader import Reader
+from handlerd.mechanism import Ladder, Mechanism
 
 
 class Core:
     """Not thread-safe: one queue on one thread drives it."""
 
-    def __init__(self, watched: Mapping[str, events.Watched]) -> None:
+    def __init__(self, watched: Mapping[str, events.Watched], ladder: Ladder = ()) -> None:
         self.readers: dict[str, Reader] = {}
+        self.levels = Levels(ladder, self.readers.values)
         self.logins: dict[int, Login] = {}
         self.observing = False
         self._effects: list[effects.Effect] = []
@@ -43,6 +46,7 @@ class Core:
     def handle(self, event: events.Event) -> list[effects.Effect]:
         try:
             self._route(event)
+            self._update_levels()
             for login in list(self.logins.values()):
                 login.review(self.readers.values(), self._no_card())
                 if login.over:
@@ -69,6 +73,8 @@ class Core:
                 if reason in (Reason.SLEEP, Reason.BUS_LOST):  # pcscd goes on counting
                     self._presumed.update(self.watched())
                 self._lose(list(self.readers), reason)
+                if reason is not Reason.PCSCD_LOST:
+                    self._withdraw(lambda *_: True, reason)
             case events.Failed(error):
                 self._abandon(error)
             case events.Stalled():
@@ -84,16 +90,37 @@ class Core:
             case events.Revoked(insertion):
                 for reader in self._holding(insertion):
                     reader.fire("deauthenticated", Reason.REVOKED)
+                revoked = Refusal(Failure.REVOKED, "The card has just been revoked.")
+                for login in self.logins.values():
+                    if login.insertion == insertion:
+                        login.fire("refused", revoked)
             case events.Deauthenticate(user):
                 for reader in self.readers.values():
                     if reader.identity.user == user:
                         reader.fire("deauthenticated", Reason.REQUESTED)
+                self._withdraw(lambda _, whose: whose == user, Reason.REQUESTED)
+            case events.Configured(ladder):
+                self.levels.configured = ladder
+            case events.Reported(mechanism, user, success):
+                if success:
+                    self.levels.passed.add((mechanism, user))
+                else:
+                    self._withdraw(lambda *pair: pair == (mechanism, user), Reason.FAILED)
+                for login in self.logins.values():
+                    if login.user == user:
+                        login.heard(mechanism, success, "has failed")
+            case events.HandlerLeft(mechanism):
+                self._withdraw(lambda which, _: which == mechanism, Reason.HANDLER_LOST)
+                for login in self.logins.values():
+                    login.heard(mechanism, False, "has stopped")
             case events.Begin():
-                self.logins[event.attempt] = Login(event, self._effects.append)
+                self.logins[event.attempt] = Login(event, self._effects.append, self.levels)
             case _ if event.attempt not in self.logins:
                 pass
             case events.PinEntered(attempt, pin):
                 self.logins[attempt].fire("pin_entered", pin)
+            case events.Unanswered(attempt, mechanism):
+                self.logins[attempt].heard(mechanism, False, "does not answer")
             case events.Confirmed(attempt):
                 self.logins[attempt].fire("confirmed")
             case events.Cancelled(attempt):
@@ -103,6 +130,20 @@ class Core:
                 if login.insertion == event.insertion:  # rule 2
                     for reader in self._holding(event.insertion):
                         login.examined(reader, event.outcome)
+
+    def _update_levels(self) -> None:
+        """With levels configured, a listener needs the new one to know what a loss means."""
+        changes = self.levels.update()
+        has_loss = any(isinstance(effect, effects.Unauthenticated) for effect in self._effects)
+        place = 0 if has_loss and self.levels.configured else len(self._effects)
+        self._effects[place:place] = changes
+
+    def _withdraw(self, concerns: Callable[[Mechanism, str], bool], reason: Reason) -> None:
+        """Take back what handlers have vouched for. It is a loss where a level stood on it."""
+        for mechanism, user in [pair for pair in self.levels.passed if concerns(*pair)]:
+            self.levels.passed.remove((mechanism, user))
+            if mechanism in self.levels.required(self.levels.of(user)):
+                self._effects.append(effects.Unauthenticated(user, mechanism.name, reason))
 
     def _reader(self, name: str) -> Reader:
         if name not in self.readers:
@@ -125,6 +166,8 @@ class Core:
     def _abandon(self, error: Exception) -> None:
         """Give everything up without the tables, since one of their actions may be at fault."""
         emit = self._effects.append
+        self._withdraw(lambda *_: True, Reason.INTERNAL_ERROR)
+        self._effects[:0] = self.levels.clear()
         for name, reader in self.readers.items():
             if reader.state != "empty" or reader.insertion or reader.identity.user:
                 emit(effects.Unauthenticated(reader.identity.user, name, Reason.INTERNAL_ERROR))

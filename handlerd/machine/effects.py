@@ -5,6 +5,7 @@ from enum import StrEnum
 
 from handlerd.errors import Refusal
 from handlerd.machine.events import Identity, Reason
+from handlerd.mechanism import Mechanism
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,21 @@ class Unauthenticated:
 class CardPresented:
     user: str
     reader: str
+
+
+@dataclass(frozen=True)
+class LevelChanged:
+    user: str
+    level: int
+
+
+@dataclass(frozen=True)
+class AskHandler:
+    """Have it authenticate this person. Answer with `Reported`, or else `Unanswered`."""
+
+    attempt: int
+    mechanism: Mechanism
+    user: str
 
 
 @dataclass(frozen=True)
@@ -70,6 +86,7 @@ class Ask(StrEnum):
     WRONG_CARD = "wrong-card"
     ENTER_PIN = "enter-pin"
     USE_PINPAD = "use-pinpad"
+    USE_HANDLER = "use-handler"
     LAST_TRY = "last-try"
 
 
@@ -102,6 +119,8 @@ Effect = (
     Authenticated
     | Unauthenticated
     | CardPresented
+    | LevelChanged
+    | AskHandler
     | Identify
     | Release
     | Probe

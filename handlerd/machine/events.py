@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 
 from handlerd.errors import Refusal
+from handlerd.mechanism import Ladder, Mechanism
 
 
 class Reason(StrEnum):
@@ -21,8 +22,14 @@ class Reason(StrEnum):
     REQUESTED = "requested"
     UNENROLLED = "unenrolled"
     REVOKED = "revoked"
+    FAILED = "failed"
+    HANDLER_LOST = "handler-lost"
     INTERNAL_ERROR = "internal-error"
     STOPPED = "stopped"
+
+
+# The card was seen to be taken away, rather than given up by handlerd.
+DELIBERATE = (Reason.REMOVED, Reason.REINSERTED, Reason.READER_LOST)
 
 
 @dataclass(frozen=True)
@@ -92,7 +99,7 @@ class Doubted:
 
 @dataclass(frozen=True)
 class Revoked:
-    """The certificate by which this card was authenticated has been revoked since."""
+    """The certificate that this card last logged in with has been revoked since."""
 
     insertion: int
 
@@ -103,6 +110,33 @@ class Deauthenticate:
 
 
 @dataclass(frozen=True)
+class Configured:
+    ladder: Ladder
+
+
+@dataclass(frozen=True)
+class Reported:
+    """An outside handler's word about one person."""
+
+    mechanism: Mechanism
+    user: str
+    success: bool
+
+
+@dataclass(frozen=True)
+class HandlerLeft:
+    mechanism: Mechanism
+
+
+@dataclass(frozen=True)
+class Unanswered:
+    """The handler that this attempt has asked is not there, or has taken too long."""
+
+    attempt: int
+    mechanism: Mechanism
+
+
+@dataclass(frozen=True)
 class Begin:
     """A login starts. With a PIN it never prompts; without one it is a conversation."""
 
@@ -110,6 +144,7 @@ class Begin:
     user: str
     pin: str | None = field(default=None, repr=False)
     wait: bool = False
+    level: int | None = None  # for a conversation; None for the lowest level that needs a card
 
 
 @dataclass(frozen=True)
@@ -168,6 +203,10 @@ Event = (
     | Doubted
     | Revoked
     | Deauthenticate
+    | Configured
+    | Reported
+    | HandlerLeft
+    | Unanswered
     | Begin
     | PinEntered
     | Confirmed

@@ -1,4 +1,4 @@
-"""One attempt to log in: finding the card, the PIN, and how it ends.
+"""One attempt to log in: each missing mechanism in turn, the card and its PIN, and how it ends.
 
 An attempt reserves nothing. It uses its card only in `checking` and `verifying`, so one that is
 left waiting keeps nobody else out.
@@ -6,11 +6,13 @@ left waiting keeps nobody else out.
 
 from collections.abc import Callable, Iterable
 
-from handlerd.errors import Failure, Refusal
+from handlerd.errors import Failure, Refusal, bad_setup
 from handlerd.machine import effects
 from handlerd.machine.chart import Chart, Table
 from handlerd.machine.events import Begin, Identity, Outcome, Proved, Ready, Refused
+from handlerd.machine.levels import Levels
 from handlerd.machine.reader import Reader
+from handlerd.mechanism import CARD, Mechanism
 from handlerd.text import pad_prompt, pin_prompt
 
 _ENDS = {
@@ -22,6 +24,8 @@ _LOOKS = {
     "card_found_with_pin": ("verifying", "take_card", "examine"),
     "no_card": ("waiting_for_card", "ask_for_card"),
     "wrong_card": ("wrong_card", "ask_for_other_card"),
+    "handler_next": ("waiting_for_handler", "ask_handler"),
+    "satisfied": ("succeeded", "finish"),
 }
 _USES_CARD = {
     "card_unusable": ("looking", "pass_over_card"),
@@ -47,7 +51,7 @@ TABLE: Table = {
     },
     "verifying": {
         **_USES_CARD,
-        "proved": ("succeeded", "finish"),
+        "proved": ("looking", "note_done", "drop_card"),
         "wrong_pin": ("failed", "finish"),
         "last_try": ("confirming", "ask_for_confirmation"),
         "card_left": ("failed", "finish"),
@@ -58,6 +62,7 @@ TABLE: Table = {
         "card_left": ("failed", "finish"),
         **_ENDS,
     },
+    "waiting_for_handler": {"handler_passed": ("looking", "note_done"), **_ENDS},
     "succeeded": {},
     "failed": {},
 }
@@ -65,15 +70,22 @@ CHART = Chart(TABLE)
 
 # Failures after which no other card is tried.
 _FINAL = (Failure.INVALID_PIN, Failure.LAST_TRY, Failure.CARD_REMOVED, Failure.INTERNAL)
+_ANY_CARD = Mechanism("")  # on no level, so no other mechanism takes cards from it
 
 
 class Login:
-    def __init__(self, begin: Begin, emit: Callable[[effects.Effect], None]) -> None:
+    def __init__(
+        self, begin: Begin, emit: Callable[[effects.Effect], None], levels: Levels
+    ) -> None:
         self.state = "looking"
         self.attempt = begin.attempt
         self.user = begin.user
         self.reader: Reader | None = None
         self.insertion = 0
+        self.mechanism = CARD  # the one whose turn it is
+        self._levels = levels
+        self._done: list[Mechanism] = []
+        self._last_reader = ""
         self._begin = begin
         self._pin = begin.pin
         self._confirmed = False
@@ -85,6 +97,10 @@ class Login:
     def over(self) -> bool:
         return not TABLE[self.state]
 
+    @property
+    def _which_pin(self) -> str:
+        return "PIN" if self.mechanism == CARD else f"{self.mechanism.name} PIN"
+
     def fire(self, event: str, detail: object = None) -> bool:
         return CHART.fire(self, event, detail)
 
@@ -93,7 +109,13 @@ class Login:
         if self.reader and self.reader.insertion != self.insertion:
             self.fire("card_left", Refusal(Failure.CARD_REMOVED, "The card was removed."))
         if "card_found" in TABLE[self.state]:
-            self._choose([reader for reader in readers if reader.state != "empty"], no_card)
+            self._go_on([reader for reader in readers if reader.state != "empty"], no_card)
+
+    def heard(self, mechanism: Mechanism, success: bool, otherwise: str) -> None:
+        """Take a handler's word, if it is the one that this attempt waits for."""
+        if self.state == "waiting_for_handler" and mechanism == self.mechanism:
+            refusal = Refusal(Failure.MECHANISM_FAILED, f"The {mechanism.name} check {otherwise}.")
+            self.fire("handler_passed" if success else "refused", refusal)
 
     def examined(self, reader: Reader, outcome: Outcome) -> None:
         """Take the answer of this attempt's card."""
@@ -123,6 +145,39 @@ class Login:
             return "refused"
         return "blocked" if failure is Failure.BLOCKED else "card_unusable"
 
+    def _go_on(self, cards: list[Reader], no_card: Refusal) -> None:
+        level = self._begin.level or self._levels.usual
+        step = self._next_step(level, cards)
+        if level > len(self._levels.ladder):
+            self.fire("refused", bad_setup(f"There is no level {level}."))
+        elif step is None:
+            self.fire("satisfied")
+        elif step in self._done:
+            lost = Refusal(Failure.MECHANISM_FAILED, f"The {step.name} was lost meanwhile.")
+            self.fire("refused", lost)
+        elif step.account:
+            self.fire("handler_next", step)
+        else:
+            self.mechanism = step
+            # One that has not been read yet may turn out to count.
+            unread = [card for card in cards if card.state in ("identifying", "resuming")]
+            self._choose([c for c in cards if c in unread or self._levels.counts(c, step)], no_card)
+
+    def _next_step(self, level: int, cards: list[Reader]) -> Mechanism | None:
+        if self._begin.pin is None:
+            return self._levels.next_step(self.user, level, self._done)
+        if self._done:
+            return None
+        # One PIN is for one card: the first that is missing and at hand, or else any.
+        ours = [card for card in cards if card.identity.user in ("", self.user)]
+        missing = (
+            mechanism
+            for mechanism in self._levels.required(len(self._levels.ladder))
+            if not self._levels.holds(self.user, mechanism)
+            and any(self._levels.counts(card, mechanism) for card in ours)
+        )
+        return next(missing, _ANY_CARD)
+
     def _choose(self, cards: list[Reader], no_card: Refusal) -> None:
         # The own cards first, then the one inserted last.
         cards.sort(key=lambda card: (card.identity.user != self.user, -card.insertion))
@@ -151,6 +206,15 @@ class Login:
 
     def take_card(self, reader: Reader) -> None:
         self.reader, self.insertion = reader, reader.insertion
+        self._last_reader = reader.name
+
+    def note_done(self, _: object) -> None:
+        self._done.append(self.mechanism)
+
+    def ask_handler(self, mechanism: Mechanism) -> None:
+        self.mechanism = mechanism
+        self._prompt(effects.Ask.USE_HANDLER, f"Waiting for the {mechanism.name} check.")
+        self._emit(effects.AskHandler(self.attempt, mechanism, self.user))
 
     def drop_card(self, _: object) -> None:
         self.reader, self.insertion = None, 0
@@ -166,7 +230,9 @@ class Login:
 
     def take_pad(self, tries_left: int | None) -> None:
         ask, self._pin = effects.Ask.USE_PINPAD, ""
-        self._pad_prompt = effects.Prompt(self.attempt, ask, pad_prompt(tries_left), tries_left)
+        self._pad_prompt = effects.Prompt(
+            self.attempt, ask, pad_prompt(tries_left, f"the {self._which_pin}"), tries_left
+        )
 
     def confirm(self, _: object) -> None:
         self._confirmed = True
@@ -179,20 +245,19 @@ class Login:
         )
 
     def ask_for_card(self, _: object) -> None:
-        self._prompt(effects.Ask.INSERT_CARD, "Insert your card.")
+        self._prompt(effects.Ask.INSERT_CARD, f"Insert your {self.mechanism.name}.")
 
     def ask_for_other_card(self, refusal: Refusal) -> None:
-        self._prompt(effects.Ask.WRONG_CARD, f"{refusal} Insert your card.")
+        self._prompt(effects.Ask.WRONG_CARD, f"{refusal} Insert your {self.mechanism.name}.")
 
     def ask_for_pin(self, tries_left: int | None) -> None:
-        self._prompt(effects.Ask.ENTER_PIN, pin_prompt(tries_left), tries_left)
+        self._prompt(effects.Ask.ENTER_PIN, pin_prompt(tries_left, self._which_pin), tries_left)
 
     def ask_for_confirmation(self, _: object) -> None:
         self._prompt(effects.Ask.LAST_TRY, "One try is left: a wrong PIN blocks the card.", 1)
 
     def finish(self, refusal: Refusal | None) -> None:
-        reader = self.reader.name if self.reader else ""
-        self._emit(effects.Finish(self.attempt, self.user, reader, refusal))
+        self._emit(effects.Finish(self.attempt, self.user, self._last_reader, refusal))
 
     def _prompt(self, ask: effects.Ask, text: str, tries_left: int | None = None) -> None:
         self._emit(effects.Prompt(self.attempt, ask, text, tries_left))

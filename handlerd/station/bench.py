@@ -71,7 +71,11 @@ class Bench:
             kind = kind or certificates.key_type(old) or Key.P_256
             self._step(f"Making a {kind.value} key on the card")
             card.set_user_id(holder.user_id)
-            return self._store(card, certify(card.generate_key(kind)))
+            try:
+                return self._store(card, certify(card.generate_key(kind)))
+            except Refusal as refusal:
+                advice = "Its old key may be gone; if so, use `handlerd station issue`."
+                raise Refusal(refusal.failure, f"{refusal} {advice}") from None
 
     def read(self, pin: str) -> x509.Certificate:
         with self._unlocked(pin) as card:
@@ -86,6 +90,9 @@ class Bench:
         if self._station.cap:
             self._install(cap.load(self._station.cap))
         with self._applet() as card:
+            if card.tries_left() == 0:
+                advice = f"Set capFname in {self._station.path}, to have the applet replaced."
+                raise Refusal(Failure.BLOCKED, f"The card's PIN is blocked. {advice}")
             self._step("Setting the PIN")
             if not card.set_pin(pin):
                 self._step("The card has a PIN already, which stays")

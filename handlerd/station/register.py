@@ -7,6 +7,7 @@ import fcntl
 import os
 import re
 import secrets
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
@@ -23,7 +24,9 @@ from handlerd.trust import bundles
 
 def spell(serial: int) -> str:
     """As OpenSSL does."""
-    return serial.to_bytes((serial.bit_length() + 7) // 8 or 1).hex().upper()
+    return (
+        "-" * (serial < 0) + abs(serial).to_bytes((serial.bit_length() + 7) // 8 or 1).hex().upper()
+    )
 
 
 def parse_serial(text: str) -> int | None:
@@ -49,6 +52,8 @@ class Register:
 
     def take_serial(self) -> int:
         """Its successor is on the disk before it is used, so a crash can only skip a number."""
+        files.make_directory(self._directory, 0o755)
+        tempfile.TemporaryFile(dir=self._directory).close()  # find out before a key is replaced
         with exclusively(self._counter.parent):
             # A file that has been lost must not start the count again from 1.
             serial: int | None = secrets.randbits(126) | 1 << 126

@@ -2,7 +2,8 @@
 
 import asyncio
 import functools
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -21,12 +22,23 @@ _Contents = tuple[tuple[bytes, str, bool], ...]
 class Authorities:
     def __init__(self, trusted: list[x509.Certificate], others: list[x509.Certificate]) -> None:
         self.all = tuple(dict.fromkeys(trusted + others))
-        names = {ca.subject for ca in trusted}
-        # A CA whose issuer is listed too is checked against it, and so can be revoked by it.
-        self._anchors = {ca for ca in trusted if is_self_signed(ca) or ca.issuer not in names}
+        # A CA below another trusted one is checked against that, and so can be revoked.
+        self._anchors = {
+            ca for ca in trusted if is_self_signed(ca) or {*self._above(ca)} & {*trusted} <= {ca}
+        }
+
+    def editions_of(self, ca: x509.Certificate) -> list[x509.Certificate]:
+        """The configured certificates with its name and key."""
+        key = asn1.certificate(ca).public_key.sha256
+        named = self._by_name.get(asn1.comparable(ca.subject), ())
+        return [other for other in named if asn1.certificate(other).public_key.sha256 == key]
 
     def path_to(
-        self, certificate: x509.Certificate, policies: Iterable[str] = (), allow_sha1: bool = False
+        self,
+        certificate: x509.Certificate,
+        policies: Iterable[str] = (),
+        allow_sha1: bool = False,
+        avoid: Collection[x509.Certificate] = (),
     ) -> list[x509.Certificate]:
         """The validated path, from its anchor down. Revocation is not looked at."""
         from pyhanko_certvalidator import CertificateValidator, ValidationContext, errors
@@ -34,7 +46,10 @@ class Authorities:
 
         if not self._anchors:
             raise untrusted("no CA is configured in [trust] ca_files")
-        above, wanted = self._above(certificate), frozenset(policies)
+        above = [
+            ca for ca in self._above(certificate) if ca not in avoid and not self._outdated(ca)
+        ]
+        wanted = frozenset(policies)
         demands = PKIXValidationParams(wanted, initial_explicit_policy=True) if wanted else None
         try:
             context = ValidationContext(
@@ -60,6 +75,10 @@ class Authorities:
         if basic and not basic.ca and len(path) > 1:
             raise untrusted(f"{certificates.subject(path[0])} is not a CA")
         return path
+
+    def _outdated(self, ca: x509.Certificate) -> bool:
+        """It is outside its dates, and another edition of it is not."""
+        return not _in_force(ca) and any(map(_in_force, self.editions_of(ca)))
 
     def _above(self, certificate: x509.Certificate) -> list[x509.Certificate]:
         """The CAs whose names could be on its path; a large bundle then costs a login nothing."""
@@ -93,6 +112,10 @@ def _read(paths: Iterable[Path]) -> _Contents:
 def _parse(*groups: _Contents) -> Authorities:
     trusted, others = ([ca for file in g for ca in bundles.certificates(*file)] for g in groups)
     return Authorities(trusted, others)
+
+
+def _in_force(ca: x509.Certificate) -> bool:
+    return ca.not_valid_before_utc <= datetime.now(UTC) <= ca.not_valid_after_utc
 
 
 def _anchor(ca: x509.Certificate) -> Any:

@@ -45,8 +45,8 @@ class Cache:
     def crls(self) -> list[Path]:
         return _list(self.fetched, ".crl")
 
-    def crl_path(self, url: str) -> Path:
-        return self.fetched / f"{hashlib.sha256(ascii(url).encode()).hexdigest()}.crl"
+    def crl_path(self, *series: str) -> Path:
+        return self.fetched / f"{hashlib.sha256(ascii(series).encode()).hexdigest()}.crl"
 
     def ocsp_path(self, certificate: x509.Certificate) -> Path:
         return self.fetched / f"{_name(certificate)}.ocsp"

@@ -7,6 +7,7 @@ out of the daemon, and its seconds of parsing from delaying a lock.
 import pickle
 import sys
 import threading
+from dataclasses import replace
 from pathlib import Path
 from subprocess import DEVNULL, PIPE, Popen
 
@@ -42,7 +43,8 @@ def load(config: Config, cas: Authorities) -> tuple[list[Listing], list[Refusal]
             del _known[path]
         for path, needed in sources.items():
             try:
-                listings += _read(path, needed, cas)
+                found = _read(path, needed, cas)
+                listings += [replace(listing, configured=path in configured) for listing in found]
             except Refusal as refusal:
                 problems += [refusal] if path in configured else []
     return listings, problems

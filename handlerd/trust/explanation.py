@@ -47,8 +47,7 @@ def explain(certificate: x509.Certificate, config: Config) -> Explanation:
         found.trusted, found.problem = False, str(refusal)
     with suppress(Refusal):  # the validation has said why there is none
         cas = authorities.load(config)
-        path = validation.find_path(certificate, config, cas)
-        standings = Revocation(config, cas).along(path)
+        path, standings = validation.best_path(certificate, config, cas, Revocation(config, cas))
         found.path = [
             {"subject": certificates.subject(link), "revocation": standings.get(link, "anchor")}
             for link in path

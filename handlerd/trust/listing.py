@@ -42,6 +42,14 @@ class Listing:
     issued: tuple[datetime, int]  # the time and the number, for finding the later of two
     next_update: datetime | None
     entries: dict[ReasonFlags | None, bytes]  # by hold, release, or None for good and all
+    configured: bool = False  # rather than fetched
+
+    @property
+    def series(self) -> str:
+        """The same for a list and its successors."""
+        scope = self.scope
+        sets = sorted(scope.points), sorted(reason.value for reason in scope.reasons)
+        return ascii((self.issuer, self.complete, scope.users, scope.cas, scope.indirect, *sets))
 
     def lists(self, certificate: x509.Certificate, kind: ReasonFlags | None = None) -> bool:
         keys = memoryview(self.entries[kind]).cast("Q")

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from cryptography import x509
 
 from handlerd import accounts
-from handlerd.config import USER, Mapping
+from handlerd.config.values import USER, Mapping
 from handlerd.errors import Refusal
 from handlerd.trust import certificates
 

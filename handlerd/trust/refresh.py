@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 
@@ -15,8 +15,8 @@ from handlerd.config import Config
 from handlerd.errors import Refusal
 from handlerd.trust import authorities, bundles, certificates, download, ocsp, validation
 from handlerd.trust.cache import MAX_OCSP, Cache
-from handlerd.trust.listing import boil_down
-from handlerd.trust.revocation import Revocation, Standing
+from handlerd.trust.listing import Listing, boil_down
+from handlerd.trust.revocation import SKEW, Revocation, Standing
 from handlerd.trust.store import Store
 
 _Issued = tuple[datetime, int]
@@ -52,10 +52,7 @@ class Refresh:
                 yield result
                 if result.ok:
                     break
-        revocation = Revocation(self._config, self._cas)
-        yield from (Result("crl", "crl_files", False, str(p)) for p in revocation.problems)
-        for link, standing in self._mark(paths).items():
-            yield Result("certificate", certificates.subject(link), True, standing)
+        yield from self._mark(paths)
 
     def _paths(self) -> Iterator[list[x509.Certificate]]:
         store = Store(self._config.state_dir)
@@ -65,42 +62,58 @@ class Refresh:
             with suppress(Refusal):  # it cannot log in anyway
                 yield validation.find_path(certificate, self._config, self._cas)
 
-    def _mark(self, paths: list[list[x509.Certificate]]) -> dict[x509.Certificate, Standing]:
+    def _mark(self, paths: list[list[x509.Certificate]]) -> list[Result]:
         revocation = Revocation(self._config, self._cas)
-        standings = {link: s for path in paths for link, s in revocation.along(path).items()}
-        for link in (link for link in standings if standings[link] is Standing.REVOKED):
-            self._cache.mark_revoked(link, self._cache.fetched)
-        return standings
+        results = [Result("crl", "crl_files", False, str(why)) for why in revocation.problems]
+        for path in paths:
+            try:
+                standings = revocation.along(path)
+            except Refusal as refusal:
+                name = certificates.subject(path[-1])
+                results.append(Result("certificate", name, False, str(refusal)))
+                continue
+            revocation.mark(standings, self._cache.fetched)
+            results += [
+                Result("certificate", certificates.subject(link), it is not Standing.UNVERIFIED, it)
+                for link, it in standings.items()
+            ]
+        return list(dict.fromkeys(results))
 
     def _fetch_crl(self, url: str) -> str:
-        def issued(data: bytes) -> _Issued:
+        def read(data: bytes) -> list[Listing]:
             listings = boil_down(data, "the download", True, self._cas.all)
             if not all(listing.signers for listing in listings):
                 raise ValueError("the CRL is not signed by a configured CA")
+            return listings
+
+        def latest(listings: list[Listing]) -> _Issued:
             return max(listing.issued for listing in listings)
 
-        data = self._downloader.fetch(url, bundles.MAX_CRL)
-        return self._keep(self._cache.crl_path(url), data, issued)
+        listings = read(data := self._downloader.fetch(url, bundles.MAX_CRL))
+        # A list replaces only its own series, or any other could be served to hide it.
+        path = self._cache.crl_path(url, *sorted(listing.series for listing in listings))
+        return self._keep(path, data, latest(listings), lambda old: latest(read(old)))
 
     def _ask(self, url: str, certificate: x509.Certificate, issuer: x509.Certificate) -> str:
         def issued(data: bytes) -> _Issued:
             return ocsp.read(data, certificate, issuer).this_update, 0
 
         data = self._downloader.fetch(url, MAX_OCSP, ocsp.question(certificate, issuer))
-        outcome = self._keep(self._cache.ocsp_path(certificate), data, issued)
+        outcome = self._keep(self._cache.ocsp_path(certificate), data, issued(data), issued)
         return f"{outcome}, for {certificates.subject(certificate)}"
 
-    def _keep(self, path: Path, data: bytes, issued: Callable[[bytes], _Issued]) -> str:
-        """`issued` raises unless the data is authentic. Nothing is replaced by something older."""
-        old, before = b"", None
-        with suppress(Refusal):
-            old = files.read_bytes(path, bundles.MAX_CRL)
-        now = issued(data)
-        if old == data:
-            return "unchanged"
+    def _keep(
+        self, path: Path, data: bytes, made: _Issued, read: Callable[[bytes], _Issued]
+    ) -> str:
+        """Nothing is replaced by something older. `read` dates what we have."""
+        limit, before = datetime.now(UTC) + SKEW, made
+        if made[0] > limit:
+            raise ValueError(f"it is dated {made[0]:%Y-%m-%d %H:%M} UTC; check both clocks")
         with suppress(Refusal, ValueError):
-            before = issued(old)
-        if before and now < before:
+            if (old := files.read_bytes(path, bundles.MAX_CRL)) == data:
+                return "unchanged"
+            before = read(old)
+        if made < before and before[0] <= limit:
             raise ValueError("it is older than the one that we have")
         self._cache.write(path, data)
         return "updated"

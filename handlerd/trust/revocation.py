@@ -3,6 +3,7 @@
 import itertools
 from datetime import UTC, datetime, timedelta
 from enum import StrEnum
+from pathlib import Path
 
 from cryptography import x509
 from cryptography.x509 import ReasonFlags
@@ -15,15 +16,20 @@ from handlerd.trust.authorities import Authorities
 from handlerd.trust.cache import MAX_OCSP, Cache
 from handlerd.trust.listing import ALL_REASONS, Listing
 
-_SKEW = timedelta(minutes=5)
+SKEW = timedelta(minutes=5)
+_NEVER = datetime.min.replace(tzinfo=UTC)
 
 
 class Standing(StrEnum):
     GOOD = "good"
     STALE = "stale"
     MISSING = "missing"
+    UNVERIFIED = "unverified"  # all there is, is a configured CRL that the issuer did not sign
     ON_HOLD = "on hold"
     REVOKED = "revoked"
+
+
+WITHDRAWN = frozenset({Standing.REVOKED, Standing.ON_HOLD})
 
 
 class Revocation:
@@ -40,6 +46,12 @@ class Revocation:
             for issuer, certificate in itertools.pairwise(path)
         }
 
+    def mark(self, standings: dict[x509.Certificate, Standing], directory: Path) -> None:
+        """Keep what is revoked that way."""
+        for certificate, standing in standings.items():
+            if standing is Standing.REVOKED:
+                self.cache.mark_revoked(certificate, directory)
+
     def answer(self, certificate: x509.Certificate, issuer: x509.Certificate) -> ocsp.Answer | None:
         try:
             der = files.read_bytes(self.cache.ocsp_path(certificate), MAX_OCSP)
@@ -51,31 +63,40 @@ class Revocation:
         self, certificate: x509.Certificate, issuer: x509.Certificate, anchor: x509.Certificate
     ) -> Standing:
         answer = self.answer(certificate, issuer)
-        lists = [
-            listing
-            for listing in self._listings
-            if listing.may_speak_of(certificate) and self._is_authentic(listing, issuer, anchor)
-        ]
-        # A revocation counts however old the word of it is.
+        offered = [listing for listing in self._listings if listing.may_speak_of(certificate)]
+        lists = [listing for listing in offered if self._is_authentic(listing, issuer, anchor)]
+        # A revocation counts however old it is, and even from a CA that is not meant to sign CRLs.
+        heard = lists + [one for one in offered if issuer in self._signers(one)]
         if (
             self.cache.is_marked(certificate)
-            or any(listing.lists(certificate) for listing in lists)
+            or any(listing.lists(certificate) for listing in heard)
             or (answer and answer.revoked and not answer.on_hold)
         ):
             return Standing.REVOKED
-        if (answer and answer.on_hold) or any(_holds(one, certificate, lists) for one in lists):
+        # Between OCSP and the CRLs, the later word decides about a hold.
+        said = answer.this_update if answer else _NEVER
+        later = [one for one in lists if one.issued[0] > said]
+        holding = [one for one in heard if _holds(one, certificate, lists)]
+        if answer and answer.on_hold:
+            if holding or not _cover(later, certificate):
+                return Standing.ON_HOLD
+        elif any(one.issued[0] >= said for one in holding):
             return Standing.ON_HOLD
         fresh = [one for one in lists if _is_fresh(one.issued[0], one.next_update)]
-        if _cover(fresh, certificate) or (
-            answer and _is_fresh(answer.this_update, answer.next_update)
-        ):
+        if _cover(fresh, certificate) or (answer and _is_fresh(said, answer.next_update)):
             return Standing.GOOD
-        return Standing.STALE if answer or _cover(lists, certificate) else Standing.MISSING
+        if answer or _cover(lists, certificate):
+            return Standing.STALE
+        broken = any(listing.configured and not listing.signers for listing in offered)
+        return Standing.UNVERIFIED if broken else Standing.MISSING
+
+    def _signers(self, listing: Listing) -> list[x509.Certificate]:
+        return [self._cas.all[place] for place in listing.signers]
 
     def _is_authentic(
         self, listing: Listing, issuer: x509.Certificate, anchor: x509.Certificate
     ) -> bool:
-        signers = [ca for place in listing.signers if _may_sign_crls(ca := self._cas.all[place])]
+        signers = list(filter(_may_sign_crls, self._signers(listing)))
         return issuer in signers or any(self._stands(signer, anchor) for signer in signers)
 
     def _stands(self, signer: x509.Certificate, anchor: x509.Certificate) -> bool:
@@ -85,8 +106,7 @@ class Revocation:
         self._asking.add(signer)
         try:
             path = self._cas.path_to(signer)
-            bad = {Standing.REVOKED, Standing.ON_HOLD}
-            return path[0] == anchor and bad.isdisjoint(self.along(path).values())
+            return path[0] == anchor and WITHDRAWN.isdisjoint(self.along(path).values())
         except Refusal:
             return False
         finally:
@@ -100,7 +120,7 @@ def _may_sign_crls(ca: x509.Certificate) -> bool:
 
 def _is_fresh(start: datetime, end: datetime | None) -> bool:
     now = datetime.now(UTC)
-    return start - _SKEW <= now <= (end or now)
+    return start - SKEW <= now <= (end or now)
 
 
 def _cover(lists: list[Listing], certificate: x509.Certificate) -> bool:

@@ -1,6 +1,7 @@
 """Is this certificate good now? A changed file counts at once, and nothing is fetched."""
 
 from collections.abc import Collection
+from contextlib import suppress
 from datetime import UTC, datetime
 
 from cryptography import x509
@@ -10,8 +11,9 @@ from handlerd.cards.card import Key
 from handlerd.config import Config
 from handlerd.errors import Failure, Refusal
 from handlerd.trust import authorities, certificates
+from handlerd.trust.authorities import Authorities
 from handlerd.trust.certificates import untrusted
-from handlerd.trust.revocation import Revocation, Standing
+from handlerd.trust.revocation import WITHDRAWN, Revocation, Standing
 
 _FOR_LOGGING_IN = {
     ExtendedKeyUsageOID.CLIENT_AUTH.dotted_string,
@@ -27,9 +29,9 @@ def validate(
     config: Config,
     pinned: bool,
     remember: bool = False,
-) -> None:
-    """A pinned certificate is its own authority. To `remember` one is to have the refresh look
-    after it, and to keep it revoked for good once it has been."""
+) -> list[x509.Certificate]:
+    """Gives the path. A pinned certificate is its own authority, and has none. To `remember` one
+    is to have the refresh look after it, and to keep it revoked for good once it has been."""
     key = certificates.key_type(certificate)
     if key not in keys:
         allowed = ", ".join(sorted(kind.value for kind in keys))
@@ -39,25 +41,55 @@ def validate(
     if usage and not usage.digital_signature:
         raise untrusted("its key usage does not allow digital signatures")
     if pinned:
-        return
+        return []
     cas = authorities.load(config)
-    path = find_path(certificate, config, cas)
-    _check_purpose(path, config)
     revocation = Revocation(config, cas)
-    standings = revocation.along(path)
+    path, standings = best_path(certificate, config, cas, revocation)
+    _check_purpose(path, config)
     if remember:
         revocation.cache.note(certificate)
-        for link in (link for link in standings if standings[link] is Standing.REVOKED):
-            revocation.cache.mark_revoked(link, revocation.cache.seen)
+        revocation.mark(standings, revocation.cache.seen)
     _check_standings(standings, revocation.problems, config)
+    return path
+
+
+def is_withdrawn(path: list[x509.Certificate], config: Config) -> bool:
+    """Whether a path that was valid has since been revoked, or a CA of it is no longer listed."""
+    cas = authorities.load(config)
+    revocation = Revocation(config, cas)
+    revocation.mark(standings := revocation.along(path), revocation.cache.seen)
+    if WITHDRAWN.isdisjoint(standings.values()):
+        return not all(cas.editions_of(ca) for ca in path[:-1])
+    with suppress(Refusal):  # its CA may have been certified anew
+        standings = best_path(path[-1], config, cas, revocation)[1]
+    return not WITHDRAWN.isdisjoint(standings.values())
+
+
+def best_path(
+    certificate: x509.Certificate, config: Config, cas: Authorities, revocation: Revocation
+) -> tuple[list[x509.Certificate], dict[x509.Certificate, Standing]]:
+    """One without a revoked CA on it, if there is one."""
+    avoid: set[x509.Certificate] = set()
+    path = find_path(certificate, config, cas)
+    while True:
+        standings = revocation.along(path)
+        if not (bad := {ca for ca in path[1:-1] if standings[ca] in WITHDRAWN}):
+            return path, standings
+        try:
+            path = find_path(certificate, config, cas, avoid := avoid | bad)
+        except Refusal:
+            return path, standings
 
 
 def find_path(
-    certificate: x509.Certificate, config: Config, cas: authorities.Authorities
+    certificate: x509.Certificate,
+    config: Config,
+    cas: Authorities,
+    avoid: Collection[x509.Certificate] = (),
 ) -> list[x509.Certificate]:
     # The report's CA signs with SHA-1, so that is tolerated with the report's key only.
     allow_sha1 = certificates.key_type(certificate) is Key.RSA_1024
-    path = cas.path_to(certificate, config.policies, allow_sha1)
+    path = cas.path_to(certificate, config.policies, allow_sha1, avoid)
     _check_dates(path[0])
     return path
 
@@ -92,7 +124,7 @@ def _check_standings(
     standings: dict[x509.Certificate, Standing], problems: list[Refusal], config: Config
 ) -> None:
     for link, standing in standings.items():
-        if standing in (Standing.REVOKED, Standing.ON_HOLD):
+        if standing in WITHDRAWN:
             name = certificates.subject(link)
             what = "has been revoked" if standing is Standing.REVOKED else "is on hold"
             raise Refusal(Failure.REVOKED, f"The certificate of {name} {what}.")
@@ -100,6 +132,9 @@ def _check_standings(
         raise problems[0]
     choices = {Standing.STALE: config.stale_revocation, Standing.MISSING: config.missing_revocation}
     for link, standing in standings.items():
+        if standing is Standing.UNVERIFIED:
+            issuer = certificates.spell(link.issuer)
+            raise untrusted(f"the CRL of {issuer} in [trust] crl_files is not signed by that CA")
         if choices.get(standing) == "refuse":
             raise untrusted(
                 f"the revocation information for {certificates.subject(link)} is {standing}; "

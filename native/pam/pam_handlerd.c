@@ -29,6 +29,7 @@
 #define PAD_TIMEOUT (110 * SECOND)  /* and a pinpad */
 #define DEFAULT_WAIT 60
 #define MAX_WAIT 3600
+#define MAX_LEVEL 9
 #define MAX_PIN 8 /* anything longer is a password, and never leaves this process */
 #define UNDECIDED (-1)
 
@@ -38,6 +39,7 @@ struct attempt {
     const char *daemon; /* its unique name, which a successor cannot have */
     bool silent;
     uint64_t wait_until; /* for a card; 0 without the wait option */
+    uint32_t level;      /* 0 without that option */
     uint64_t deadline;
     char *typed;
     bool on_pad; /* the reader has been asking for the PIN */
@@ -109,9 +111,10 @@ static int answer(struct attempt *attempt, const char *method, const char *pin)
 
 static int ask_pin(struct attempt *attempt, const char *text)
 {
-    /* Some lockers give the same text to every prompt, which must not cost a second try. */
-    if (attempt->typed)
+    /* Some lockers give the same text to every prompt, which must not cost a second card a try. */
+    if (attempt->typed && !attempt->level)
         return PAM_AUTH_ERR;
+    discard(&attempt->typed);
     int status = pam_prompt(attempt->pamh, PAM_PROMPT_ECHO_OFF, &attempt->typed, "%s ", text);
     if (status != PAM_SUCCESS || !attempt->typed)
         return PAM_CONV_ERR;
@@ -145,6 +148,8 @@ static int on_prompt(struct attempt *attempt, sd_bus_message *signal)
     say(attempt, PAM_TEXT_INFO, text);
     if ((attempt->on_pad = same(kind, "use-pinpad")))
         attempt->deadline = now() + PAD_TIMEOUT;
+    else if (same(kind, "use-handler"))
+        attempt->deadline = now() + CARD_TIMEOUT;
     else if (attempt->wait_until)
         attempt->deadline = attempt->wait_until;
     return UNDECIDED;
@@ -228,7 +233,8 @@ static int converse(struct attempt *attempt, const char *user)
         sd_bus_call_method(bus, attempt->daemon, PATH, BUS ".Peer", "Ping", NULL, NULL, "") < 0 ||
         sd_bus_message_new_method_call(bus, &call, attempt->daemon, PATH, NAME, "Login") < 0)
         return PAM_AUTHINFO_UNAVAIL;
-    if (sd_bus_message_append(call, "sa{sv}", user, 1, "wait", "b", attempt->wait_until != 0) < 0)
+    if (sd_bus_message_append(call, "sa{sv}", user, 2, "wait", "b", attempt->wait_until != 0,
+                              "level", "u", attempt->level) < 0)
         return PAM_USER_UNKNOWN; /* not UTF-8 */
     if (sd_bus_send(bus, call, &login) < 0)
         return PAM_AUTHINFO_UNAVAIL;
@@ -252,6 +258,10 @@ static bool parse_option(struct attempt *attempt, const char *option)
 {
     unsigned long seconds = DEFAULT_WAIT;
     char *end = NULL;
+    if (strncmp(option, "level=", 6) == 0) {
+        attempt->level = (uint32_t)(option[6] - '0');
+        return attempt->level >= 1 && attempt->level <= MAX_LEVEL && !option[7];
+    }
     if (strncmp(option, "wait=", 5) == 0)
         seconds = strtoul(option + 5, &end, 10);
     else if (!same(option, "wait"))
@@ -269,7 +279,8 @@ EXPORT int pam_sm_authenticate(pam_handle_t *pamh, int flags, int argc, const ch
 
     for (int i = 0; i < argc; i++) {
         if (!parse_option(&attempt, argv[i])) {
-            pam_syslog(pamh, LOG_ERR, "bad option %s; the only one is wait[=1..3600]", argv[i]);
+            pam_syslog(pamh, LOG_ERR, "bad option %s; expected wait[=1..3600] or level=1..9",
+                       argv[i]);
             return PAM_SERVICE_ERR;
         }
     }

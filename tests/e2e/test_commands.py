@@ -186,7 +186,7 @@ def test_errors_say_what_to_do_next(bare_desk):
     expect_failure(desk.run("run"), 2, "Another handlerd")
     expect_failure(desk.run("login", "bob", "--pin-stdin"), 1, "handlerd enroll bob")
     (desk.directory / "ca.pem").write_text("nothing")
-    expect_failure(desk.run("run"), 2, "ca.pem: holds no CERTIFICATE")
+    expect_failure(desk.run("run"), 2, "ca.pem: holds no certificate")
     desk.configure("ca_files = []")
     expect_failure(desk.run("run"), 2, "test.toml: unknown key ca_files; did you mean")
 

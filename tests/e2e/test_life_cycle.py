@@ -11,7 +11,7 @@ from handlerd.cards.scp import PROTOCOLS
 from handlerd.token.issuer import Issuer
 from handlerd.token.security import SecurityDomain
 from handlerd.token.stack import HANDLERD, wait_for
-from tests.support.cards import CA, KINDS, PIN, Card
+from tests.support.cards import CA, KINDS, PIN, Card, is_signing
 from tests.support.desk import AUTHENTICATED, READER, lost, presented
 from tests.support.pki import Web, crl, upn
 from tests.support.station import (
@@ -105,6 +105,10 @@ def test_wrong_keys_are_not_tried_again_until_they_change(bare_desk):
     card = desk.start_all().present(desk.enrolled("enroller", domain=domain))
     assert [desk.peer.authenticate(PIN) for _ in range(3)] == ["ChannelFailed"] * 3
     assert desk.peer.login().result(30) == "ChannelFailed"
+    desk.processes["daemon"].terminate()
+    desk.processes["daemon"].wait()
+    desk.start_daemon()
+    assert desk.peer.authenticate(PIN) == "ChannelFailed"
     assert (domain.failures, card.pins_sent) == (1, 0)
     write_secret(desk.directory / "keys", f"authKey={KEYS.mac.hex()}\nmacKey={KEYS.enc.hex()}")
     assert desk.peer.authenticate(PIN) is None
@@ -128,6 +132,8 @@ def test_station_on_a_terminal_asks_before_it_destroys(bare_desk):
     with Terminal("station", "request", "bob", *conf) as terminal:
         terminal.type("\n", after="Destroy its key and certificate? [y/N]")
         assert terminal.finish("Cancelled") == 1
+    nowhere = ["--replace", "--pin-stdin", "--output", "/proc/request"]
+    assert desk.run("station", "request", "bob", *nowhere, *conf, stdin=PIN).returncode == 2
     succeed(desk, "station", "change-pin", "--pin-stdin", *conf, stdin=f"{PIN}\r\n4321\r\n")
     saved = desk.directory / "alice.pem"
     succeed(desk, "station", "show", "--pin-stdin", "--output", saved, *conf, stdin="4321")
@@ -220,6 +226,22 @@ def test_refresh_locks_for_a_revocation_and_for_nothing_less(bare_desk):
     succeed(desk, "refresh")
     desk.peer.expect(AUTHENTICATED, lost("revoked"))
     desk.expect_locks(("alice", "revoked"))
+
+
+def test_revocation_while_the_card_signs_ends_the_login(bare_desk):
+    desk = bare_desk
+    (listed := desk.directory / "ca.crl").write_bytes(crl(CA))
+    desk.configure('[trust]\ncrl_files = ["../ca.crl"]')
+    card, root = desk.start_all().present(desk.enrolled()), desk.new_peer()
+
+    def revoke(apdu, response):
+        if is_signing(apdu):
+            listed.write_bytes(crl(CA, card.certificate))
+            root.call("RefreshEnrollments")
+        return response
+
+    card.tamper = revoke
+    assert (desk.peer.authenticate(PIN), desk.peer.is_authenticated()) == ("Revoked", False)
 
 
 def test_rule_for_an_unknown_issuer_is_a_mistake(desk):

@@ -13,6 +13,7 @@ from dbus_next import Message, MessageType
 
 from handlerd.token import namespace
 from handlerd.token.stack import wait_for
+from tests.e2e.test_levels import TWO_CARDS
 from tests.support import ACCOUNTS
 from tests.support.cards import CA, PIN, WRONG_PIN, Card
 from tests.support.desk import AUTHENTICATED
@@ -124,6 +125,20 @@ def test_pinpad_is_announced_and_its_cancel_key_leads_to_the_password(remote, pa
     talk = pam(stack=stack)
     remote.token.type("\x1b")
     assert talk.answer("Password", "secret").code == "SUCCESS"
+
+
+def test_required_level_asks_for_each_missing_card(remote, pam):
+    remote.configure(TWO_CARDS)
+    remote.start_all().present(remote.enrolled())
+    assert pam(options="level=2").answer("token PIN", PIN).code == "AUTH_ERR"
+    assert pam().answer("token PIN", PIN).code == "SUCCESS"
+    assert pam(options="level=2").code == "AUTHINFO_UNAVAIL"
+    remote.peer.call("Deauthenticate", "s", "alice")
+    remote.insert(remote.enrolled(owner="badge", pin="87654321"), 1)
+    talk = pam(options="level=2 wait").answer("token PIN", PIN).answer("): PIN (3", "87654321")
+    assert talk.code == "SUCCESS"
+    assert pam(options="level=3").expect("no level 3").code == "AUTHINFO_UNAVAIL"
+    assert {pam(options=f"level={n}").code for n in ("", 0, 10, "x")} == {"SERVICE_ERR"}
 
 
 def test_wrong_pins_the_last_try_and_a_blocked_card(desk, pam):

@@ -53,10 +53,13 @@ def test_service_has_exactly_the_members_of_the_reference(desk):
 
     for method in INTERFACE.iter("method"):
         body = [
-            {"s": "alice", "a{sv}": {}}[a.get("type")] for a in method if a.get("direction") == "in"
+            {"s": "alice", "a{sv}": {}, "b": True}[a.get("type")]
+            for a in method
+            if a.get("direction") == "in"
         ]
         result = desk.peer.call(method.get("name"), signature(method, "in"), *body)
-        assert result in (None, False, "NotEnrolled", "NotExpected"), method.get("name")
+        expected = None, False, "NotEnrolled", "NotExpected", "PermissionDenied"
+        assert result in expected, method.get("name")
 
     values = desk.peer.call("GetAll", "s", NAME, interface=PROPERTIES)
     assert {name: value.signature for name, value in values.items()} == {

@@ -93,7 +93,7 @@ def test_reload_takes_a_good_configuration_keeps_a_bad_one_out_and_locks_nobody(
     desk.log_in(desk.enrolled())
     desk.present(desk.enrolled(user="bob", issuer=other), slot=1, user="bob")
     assert desk.peer.authenticate(PIN, "bob") == "Untrusted"
-    desk.configure('[trust]\nca_files = ["other.pem"]')
+    desk.configure('[trust]\nca_files = ["../ca.pem", "other.pem"]')
     assert desk.peer.call("Reload") == "BadSetup"
     assert "other.pem: No such file" in desk.peer.error_text
     assert desk.peer.authenticate(PIN) is None

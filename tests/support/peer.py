@@ -22,6 +22,7 @@ PROPERTIES = "org.freedesktop.DBus.Properties"
 class Peer:
     def __init__(self):
         self.messages = []  # every signal from the service's path
+        self.unheard = {"LevelChanged"}
         self._expected = 0
         self._loop = asyncio.new_event_loop()
         threading.Thread(target=self._loop.run_forever, daemon=True).start()
@@ -76,8 +77,9 @@ class Peer:
     def authenticate(self, pin, user="alice"):
         return self.call("Authenticate", "ss", user, pin)
 
-    def login(self, user="alice", wait=False):
-        return self.start("Login", "sa{sv}", user, {"wait": Variant("b", wait)})
+    def login(self, user="alice", wait=False, level=None):
+        options = {"wait": Variant("b", wait)} | ({"level": Variant("u", level)} if level else {})
+        return self.start("Login", "sa{sv}", user, options)
 
     def is_authenticated(self, user="alice"):
         return self.call("IsAuthenticated", "s", user)
@@ -88,7 +90,9 @@ class Peer:
     @property
     def signals(self):
         """Our interface's signals since the last `expect`. A prompt's text is left out."""
-        ours = [m for m in self.messages if m.interface == NAME][self._expected :]
+        ours = [m for m in self.messages if m.interface == NAME and m.member not in self.unheard][
+            self._expected :
+        ]
         return [(m.member, *(m.body[::2] if m.member == "Prompt" else m.body)) for m in ours]
 
     def expect(self, *signals):

@@ -1,6 +1,7 @@
 """CRLs, OCSP answers, and a web server on the private loopback that hands them out."""
 
 import threading
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
@@ -77,6 +78,10 @@ class Web:
                     self.wfile.write(page)
                 elif self.path not in pages:
                     self.send_error(404)
+
+            def handle(self):
+                with suppress(ConnectionError):  # the client may have had enough
+                    super().handle()
 
             do_POST = do_GET
 

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+from handlerd.token.pairing import READER_ENTRY as TOKEN_ENTRY
 from handlerd.token.stack import wait_for
 from tests.support.cards import PIN
 from tests.support.terminal import Terminal
@@ -157,7 +158,9 @@ def test_upgrade_keeps_everything_and_removal_takes_pam_out(slot, tmp_path):
 
     run("pam-auth-update", "--enable", "handlerd-card-only")
     run("gpasswd", "--add", "alice", "handlerd-card-only")
+    run("handlerd", "pair", "--socket", "/run/token.sock")
     apt("remove", "handlerd")
+    assert not TOKEN_ENTRY.exists(), "pcscd would not start without the driver"
     assert "handlerd" not in COMMON_AUTH.read_text()
     assert authenticates("alice", PASSWORD)
     assert not Path("/usr/lib/handlerd").exists()
@@ -166,4 +169,5 @@ def test_upgrade_keeps_everything_and_removal_takes_pam_out(slot, tmp_path):
     apt("install", package())
     run("pam-auth-update", "--enable", "handlerd")
     wait_for(status, "the daemon")
+    assert TOKEN_ENTRY.exists()
     assert authenticates("alice", PIN)

@@ -6,8 +6,9 @@ import itertools
 import pytest
 
 from handlerd.errors import Failure, Refusal
-from handlerd.machine import effects, events, login, reader
+from handlerd.machine import effects, events, levels, login, reader
 from handlerd.machine.core import Core
+from handlerd.mechanism import Mechanism
 from statecharts import draw
 
 ALICE = events.Identity("piv", "f00d", "alice")
@@ -52,10 +53,18 @@ def test_reader_cell(state, event, cell):
 @pytest.mark.parametrize(("state", "event", "cell"), cells("login"))
 def test_login_cell(state, event, cell):
     emitted = []
-    model = login.Login(events.Begin(1, "alice"), emitted.append)
+    model = login.Login(events.Begin(1, "alice"), emitted.append, None)
     model.state, model.reader = state, reader.Reader("reader", None, None)
     detail = model.reader if "card_found" in event else Refusal(Failure.CARD_ERROR, "No.")
+    detail = Mechanism("sensor") if event == "handler_next" else detail
     assert outcome(model, emitted, event, detail) == cell
+
+
+@pytest.mark.parametrize(("state", "event", "cell"), cells("levels"))
+def test_level_cell(state, event, cell):
+    rung = levels.Rung()
+    rung.state = state
+    assert (f"{rung.state}:" if levels.CHART.fire(rung, event) else "-") == cell
 
 
 @pytest.mark.parametrize(("name", "chart"), draw.CHARTS.items())

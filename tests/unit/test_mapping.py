@@ -7,7 +7,7 @@ from cryptography import x509
 
 from handlerd import accounts
 from handlerd.cards.card import Key
-from handlerd.config import Mapping
+from handlerd.config.values import Mapping
 from handlerd.token.issuer import Issuer
 from handlerd.trust import mapping
 from tests.support.cards import CA, key_for

@@ -3,6 +3,7 @@
 import subprocess
 import threading
 from dataclasses import replace
+from datetime import timedelta
 
 import pytest
 from cryptography import x509
@@ -119,6 +120,62 @@ def test_forgery_or_failure_leaves_the_cache_as_it_was(site, published):
     del site.web.pages["/a"]
     assert "404" in site.refresh()
     assert site.accepts(leaf, **STRICT)
+
+
+def test_word_from_the_future_cannot_block_later_ones(site, published):
+    leaf, publish = published
+    assert "check both clocks" in publish(age=-365)
+    assert publish(revoked=True) == ""
+    with refused(Failure.REVOKED):
+        site.accepts(leaf)
+
+
+def test_list_of_another_ca_cannot_take_the_place_of_ours(site):
+    other, leaf = Issuer("Other CA"), CA.issue("alice", KEY)
+    (site.directory / "ca.pem").write_bytes(CA.pem + other.pem)
+    for page in (crl(CA, leaf, age=1), crl(other)):
+        site.web.pages["/a"] = page
+        assert site.refresh(crl_urls=(f"{site.web.url}/a",)) == ""
+    with refused(Failure.REVOKED):
+        site.accepts(leaf)
+
+
+def test_later_word_decides_about_a_hold_between_crl_and_ocsp(site):
+    leaf = site.issue(ocsp_at(f"{site.web.url}/a"))
+    site.web.pages["/a"] = ocsp_answer(CA, leaf, "REVOKED", age=1, reason=HOLD)
+    assert site.refresh() == ""
+    for listing in (crl(CA, age=1.5), crl(CA, leaf, age=0.5, reason=HOLD)):
+        site.put(listing)
+        with refused(Failure.REVOKED, "on hold"):
+            site.accepts(leaf)
+    site.web.pages["/a"] = ocsp_answer(CA, leaf, age=0.4)
+    assert (site.refresh(), site.accepts(leaf)) == ("", True)
+    site.web.pages["/a"] = ocsp_answer(CA, leaf, "REVOKED", age=0.3, reason=HOLD)
+    site.put(crl(CA))
+    assert (site.refresh(), site.accepts(leaf)) == ("", True)
+
+
+def test_ca_whose_extensions_cannot_be_read_stops_no_other(site):
+    edi_party = x509.UnrecognizedExtension(
+        x509.IssuerAlternativeName.oid, bytes.fromhex("3007 A505 A103 0C0141")
+    )
+    odd = CA.issue("Odd CA", KEY, x509.BasicConstraints(True, None), edi_party)
+    (site.directory / "ca.pem").write_bytes(odd.public_bytes(Encoding.PEM) + CA.pem)
+    leaf = site.issue(crl_at(f"{site.web.url}/a"))
+    site.put(crl(CA))
+    site.web.pages["/a"] = crl(CA, leaf)
+    assert "CN=Odd CA cannot be read" in site.refresh()
+    with refused(Failure.REVOKED):
+        site.accepts(leaf)
+
+
+def test_path_is_withdrawn_by_a_revocation_or_with_its_ca_and_by_nothing_else(site):
+    expired = CA.issue("alice", KEY, lifetime=timedelta(days=-1))
+    path = [CA.certificate, expired]
+    assert not validation.is_withdrawn(path, replace(site.config, **STRICT))
+    assert validation.is_withdrawn(path, replace(site.config, ca_files=()))
+    site.put(crl(CA, expired))
+    assert validation.is_withdrawn(path, site.config)
 
 
 def test_changed_file_counts_at_once_and_its_removal_changes_nothing(site):

@@ -144,6 +144,7 @@ class Rules(RuleBasedStateMachine):
         insertion = pick(self.insertions, back)
         held = [name for name in self.holding(insertion) if name in self.authenticated]
         self.send(events.Revoked(insertion), held)
+        assert all(login.insertion != insertion for login in self.core.logins.values())
 
     @rule(user=users)
     def deauthenticate(self, user):

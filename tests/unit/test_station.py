@@ -15,7 +15,7 @@ from handlerd.errors import Failure, Refusal
 from handlerd.station import authority, cap
 from handlerd.station.bench import Bench
 from handlerd.station.holder import Holder
-from handlerd.station.register import Register
+from handlerd.station.register import Register, spell
 from handlerd.station.settings import Settings
 from handlerd.token.chip import Pin
 from handlerd.trust import bundles, certificates
@@ -34,11 +34,11 @@ macKey={TEST_KEY.hex(" ")}
 cacertFname="C:\Card Enroller\cacert.pem"
 cakeyFname=C:\CardEnroller\cakey.pem
 serialFname="C:\\CardEnroller\\serial"
-secureChannel=Yes
+secureChannel=Yes # always
 """
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 def test_settings_as_windows_users_save_them(tmp_path, encoding):
     (tmp_path / "enroller/javacard").mkdir(parents=True)
     (applet := tmp_path / "enroller/javacard/enroller.cap").touch()
@@ -151,6 +151,19 @@ def test_renewal_keeps_the_names_and_the_kind_of_key(office, key):
     new = office.bench(card).renew(office.ca, None, 5, PIN)
     assert (Holder.of(new), certificates.key_type(new)) == (ALICE, key)
     assert new.public_key() != old.public_key()
+
+
+def test_renewal_that_cannot_be_recorded_leaves_the_old_key(office):
+    old = office.issue(card := BlankCard())
+    office.station.issued.rename(office.station.issued.with_name("moved"))
+    office.station.issued.touch()
+    with pytest.raises(NotADirectoryError):
+        office.bench(card).renew(office.ca, None, 5, PIN)
+    assert office.bench(card).read(PIN) == old
+
+
+def test_serials_are_spelt_as_by_openssl():
+    assert [spell(serial) for serial in (0, 10, 0x100, -255)] == ["00", "0A", "0100", "-FF"]
 
 
 def test_only_a_good_certificate_of_our_own_is_renewed(office):

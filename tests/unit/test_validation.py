@@ -1,5 +1,6 @@
 """Which certificates are trusted, and the forms that their files may take."""
 
+import copy
 import subprocess
 from datetime import timedelta
 
@@ -202,9 +203,40 @@ def test_revoked_stays_revoked_when_the_list_is_stale(validate, encoding):
     assert validate(CA.issue("bob", KEY), crl=crl(CA, leaf, age=9, encoding=encoding))
 
 
-def test_list_from_an_impostor_revokes_nothing(validate):
+def test_list_from_an_impostor_neither_revokes_nor_passes_unnoticed(validate):
     leaf = CA.issue("alice", KEY)
-    assert validate(leaf, crl=crl(Issuer("Test CA"), leaf))
+    forged = crl(Issuer("Test CA"), leaf, encoding=Encoding.PEM)
+    with refused(Failure.UNTRUSTED, "CRL of CN=Test CA .* is not signed by that CA"):
+        validate(leaf, crl=forged)
+    assert validate(leaf, crl=forged + crl(CA, encoding=Encoding.PEM))
+
+
+def test_ca_that_is_not_meant_to_sign_lists_still_revokes(validate):
+    ca = limited(x509.KeyUsage(*[False] * 5, True, *[False] * 3))
+    with refused(Failure.REVOKED):
+        validate(leaf := ca.issue("alice", KEY), [ca], crl(ca, leaf))
+
+
+def test_trusted_ca_below_another_can_be_revoked_through_an_intermediate_file(validate, tmp_path):
+    (other := tmp_path / "other").write_bytes(SUB_CA.pem)
+    ca = Issuer("Issuing CA", parent=SUB_CA)
+    with refused(Failure.REVOKED, "CN=Issuing CA"):
+        validate(
+            ca.issue("alice", KEY),
+            [CA, ca],
+            crl(SUB_CA, ca.certificate),
+            intermediate_files=[other],
+        )
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_ca_certified_anew_counts_beside_its_old_certificate(validate, order):
+    old_root, old_sub = copy.copy(CA), copy.copy(SUB_CA)
+    basic = x509.BasicConstraints(ca=True, path_length=None)
+    old_root.certificate = CA.issue("Test CA", CA.key, basic, lifetime=PAST)
+    old_sub.certificate = CA.issue("Sub CA", SUB_CA.key, basic)
+    cas = [old_root, old_sub, CA, SUB_CA][::order]
+    assert validate(SUB_CA.issue("alice", KEY), cas, crl(CA, old_sub.certificate))
 
 
 TEXT = CA.pem.decode()

@@ -1,0 +1,67 @@
+"""Outside handlers: which connection speaks for which mechanism."""
+
+import asyncio
+from collections.abc import Callable
+
+from handlerd import accounts
+from handlerd.bus.connection import Connection, bus_method, owner_rule
+from handlerd.errors import Failure, Refusal
+from handlerd.machine import events
+from handlerd.mechanism import Ladder, Mechanism
+
+
+class Handlers:
+    def __init__(
+        self,
+        connection: Connection,
+        ladder: Callable[[], Ladder],
+        post: Callable[[events.Event], None],
+    ) -> None:
+        self._connection = connection
+        self._ladder = ladder
+        self._post = post
+        self._speakers: dict[Mechanism, str] = {}  # their unique names
+        self._followed: set[str] = set()
+
+    def speaker(self, mechanism: Mechanism) -> str | None:
+        return self._speakers.get(mechanism)
+
+    async def register(self, sender: str, uid: int, name: str) -> None:
+        mechanism = self._listed(name)
+        if (
+            not mechanism
+            or (await asyncio.to_thread(accounts.find, mechanism.account)).pw_uid != uid
+        ):
+            raise _denied()
+        if sender not in self._followed:
+            self._followed.add(sender)
+            self._connection.send(bus_method("AddMatch", "s", owner_rule(sender)))
+            if not (await self._connection.call(bus_method("NameHasOwner", "s", sender)))[0]:
+                self.left(sender)
+        if sender in self._followed and self._speakers.setdefault(mechanism, sender) != sender:
+            raise Refusal(Failure.NOT_EXPECTED, "Another connection has this mechanism.")
+
+    def report(self, sender: str, name: str, user: str, success: bool) -> None:
+        """It waits for nothing, so reports count in the order in which they were sent."""
+        if not (mechanism := self._listed(name)) or self._speakers.get(mechanism) != sender:
+            raise _denied()
+        if not 0 < len(user) <= accounts.MAX_NAME:
+            raise Refusal(Failure.UNKNOWN_USER, "A report is about one account.")
+        self._post(events.Reported(mechanism, user, success))
+
+    def left(self, sender: str) -> None:
+        if sender in self._followed:
+            self._followed.remove(sender)
+            self._connection.send(bus_method("RemoveMatch", "s", owner_rule(sender)))
+            for mechanism in [m for m, name in self._speakers.items() if name == sender]:
+                del self._speakers[mechanism]
+                self._post(events.HandlerLeft(mechanism))
+
+    def _listed(self, name: str) -> Mechanism | None:
+        return next(
+            (m for own in self._ladder() for m in own if m.name == name and m.account), None
+        )
+
+
+def _denied() -> Refusal:
+    return Refusal(Failure.PERMISSION_DENIED, "The caller is not this mechanism's handler.")

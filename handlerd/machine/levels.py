@@ -1,0 +1,95 @@
+"""Policy levels. A person's level is the highest whose mechanisms, and all lower ones, hold."""
+
+from collections.abc import Callable, Collection, Iterable
+
+from handlerd.machine import effects
+from handlerd.machine.chart import Chart, Table
+from handlerd.machine.reader import Reader
+from handlerd.mechanism import CARD, Ladder, Mechanism
+
+# One level of one person. `next` is the level whose mechanisms are run to raise theirs.
+TABLE: Table = {
+    "out_of_reach": {"own_unmet": ("next",), "all_met": ("held",)},
+    "next": {"lower_unmet": ("out_of_reach",), "all_met": ("held",)},
+    "held": {"lower_unmet": ("out_of_reach",), "own_unmet": ("next",)},
+}
+CHART = Chart(TABLE)
+
+
+class Rung:
+    state = "out_of_reach"
+
+
+class Levels:
+    def __init__(self, ladder: Ladder, readers: Callable[[], Iterable[Reader]]) -> None:
+        self.configured = ladder
+        self.passed: set[tuple[Mechanism, str]] = set()  # what handlers have vouched for, and whom
+        self._readers = readers
+        self._rungs: dict[str, list[Rung]] = {}  # for those above level 0
+
+    @property
+    def ladder(self) -> Ladder:
+        return self.configured or ((CARD,),)
+
+    @property
+    def usual(self) -> int:
+        """The level of a login that names none: the lowest with a card, so that a sensor alone
+        never lets anybody in. 0 if there is none."""
+        with_card = (n for n, own in enumerate(self.ladder, 1) if any(not m.account for m in own))
+        return next(with_card, 0)
+
+    def of(self, user: str) -> int:
+        return sum(rung.state == "held" for rung in self._rungs.get(user, ()))
+
+    def everyone(self) -> dict[str, int]:
+        return {user: self.of(user) for user in self._rungs}
+
+    def required(self, level: int) -> list[Mechanism]:
+        return [mechanism for own in self.ladder[:level] for mechanism in own]
+
+    def counts(self, card: Reader, mechanism: Mechanism) -> bool:
+        """A card that a narrower mechanism claims, at this level or below, is not counted twice."""
+        level = next((n for n, own in enumerate(self.ladder, 1) if mechanism in own), 0)
+        rivals = (m for m in self.required(level) if m.narrowness > mechanism.narrowness)
+        facts = card.name, card.identity.profile
+        return mechanism.matches(*facts) and not any(rival.matches(*facts) for rival in rivals)
+
+    def holds(self, user: str, mechanism: Mechanism) -> bool:
+        cards = (card for card in self._authenticated() if card.identity.user == user)
+        return (mechanism, user) in self.passed or any(self.counts(c, mechanism) for c in cards)
+
+    def next_step(self, user: str, level: int, done: Collection[Mechanism]) -> Mechanism | None:
+        """The first mechanism that is missing. A login also needs one proof of its own, by a card
+        if the level has any: that the level is held says nothing about who is asking."""
+        required = self.required(level) or [CARD]
+        cards = [mechanism for mechanism in required if not mechanism.account]
+        if missing := next((m for m in required if not self.holds(user, m)), None):
+            return missing
+        return None if any(m in done for m in cards or required) else (cards or required)[-1]
+
+    def update(self) -> list[effects.LevelChanged]:
+        """Catch up with the readers and the handlers."""
+        self.passed = {pair for pair in self.passed if any(pair[0] in own for own in self.ladder)}
+        before = self.everyone()
+        users = {card.identity.user for card in self._authenticated()}
+        users = users.union(before, (user for _, user in self.passed))
+        climbed = {user: self._climb(user) for user in sorted(users)}
+        self._rungs = {user: rungs for user, rungs in climbed.items() if rungs[0].state == "held"}
+        now = {user: self.of(user) for user in climbed}
+        return [effects.LevelChanged(u, n) for u, n in now.items() if n != before.get(u, 0)]
+
+    def clear(self) -> list[effects.LevelChanged]:
+        users, self._rungs, self.passed = self._rungs, {}, set()
+        return [effects.LevelChanged(user, 0) for user in users]
+
+    def _climb(self, user: str) -> list[Rung]:
+        rungs = [*self._rungs.get(user, ()), *(Rung() for _ in self.ladder)][: len(self.ladder)]
+        lower_held = True
+        for rung, own in zip(rungs, self.ladder, strict=True):
+            own_met = "all_met" if all(self.holds(user, m) for m in own) else "own_unmet"
+            CHART.fire(rung, own_met if lower_held else "lower_unmet")
+            lower_held = rung.state == "held"
+        return rungs
+
+    def _authenticated(self) -> Iterable[Reader]:
+        return (reader for reader in self._readers() if reader.state == "authenticated")
