@@ -7,8 +7,11 @@ With /sys/class/net/eth0/carrier for FILE, that is while the cable of the dock i
 
 import asyncio
 import sys
+import typing
 from contextlib import suppress
 from pathlib import Path
+
+vars(typing).setdefault("no_type_check_decorator", lambda f: f)  # for dbus-next on Python 3.15
 
 from dbus_next.aio.message_bus import MessageBus
 from dbus_next.constants import BusType, MessageType

@@ -59,5 +59,9 @@ def bad_setup(message: str) -> Refusal:
     return Refusal(Failure.BAD_SETUP, message)
 
 
+def cancelled() -> Refusal:
+    return Refusal(Failure.CANCELLED, "Cancelled.")
+
+
 def internal_error() -> Refusal:
     return Refusal(Failure.INTERNAL, "Internal error; see the daemon's log.")

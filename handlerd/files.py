@@ -98,11 +98,17 @@ def decode(data: bytes, errors: str = "strict") -> str:
 
 def make_directory(path: Path, mode: int) -> None:
     """Create it with exactly this mode, whatever the umask; leave an existing one alone."""
-    try:
-        path.mkdir(mode, parents=True)
-    except FileExistsError:
+    if os.path.lexists(path):
         return
-    path.chmod(mode)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    fresh = Path(tempfile.mkdtemp(dir=path.parent, prefix="."))  # a crash leaves no wrong mode
+    try:
+        fresh.chmod(mode)
+        fresh.rename(path)
+    except OSError:
+        fresh.rmdir()
+        if not path.is_dir():
+            raise
     sync_directory(path.parent)
 
 

@@ -54,6 +54,7 @@ class Record:
             files.make_directory(self._path.parent, 0o750)
             files.write_atomically(self._path, data, 0o600)
         except OSError as error:
+            self._saved = b""  # so the next save tries again
             log.error(
                 "cannot write the record; a removal during a restart would be missed",
                 path=str(self._path),

@@ -5,10 +5,11 @@ import os
 import socket
 from contextlib import suppress
 
+VARIABLES = (b"NOTIFY_SOCKET", b"WATCHDOG_USEC")  # ours alone; a lock command does not get them
+
 
 def notify_ready() -> None:
     """The signs of life come from the event loop, so they stop when it does."""
-    # Taken out of the environment, which a lock command inherits.
     address = os.environ.pop("NOTIFY_SOCKET", "")
     watchdog = int(os.environ.pop("WATCHDOG_USEC", 0)) / 1e6
     if not address:

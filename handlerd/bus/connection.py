@@ -80,8 +80,10 @@ class _Bus(MessageBus):
         """Send now rather than on the loop's next turn."""
         if self.connected:
             message.serial = message.serial or self.next_serial()
-            self._writer.schedule_write(message)
+            self._writer.buffer_message(message)
             self._writer.write_callback()
+            if self._writer.buf is not None:
+                self._writer.schedule_write()
 
     def close(self) -> None:
         self._finalize()
@@ -112,6 +114,8 @@ class _Bus(MessageBus):
             self._unmarshaller = self._create_unmarshaller()
             if message:
                 (self._receive if self.unique_name else self._on_message)(message)
+                if message.member == "Unauthenticated":
+                    break  # so that the lock starts before anything more is parsed
         self._loop.remove_reader(self._fd)
         self._loop.call_soon(self._resume_reading)
 

@@ -3,11 +3,15 @@
 import asyncio
 from collections.abc import Callable
 
+from dbus_next.message import Message
+
 from handlerd import accounts
-from handlerd.bus.connection import Connection, bus_method, owner_rule
+from handlerd.bus.connection import BUS, BusError, Connection, bus_method, owner_rule
 from handlerd.errors import Failure, Refusal
 from handlerd.machine import events
 from handlerd.mechanism import Ladder, Mechanism
+
+_PING_SECONDS = 5.0
 
 
 class Handlers:
@@ -21,7 +25,7 @@ class Handlers:
         self._ladder = ladder
         self._post = post
         self._speakers: dict[Mechanism, str] = {}  # their unique names
-        self._followed: set[str] = set()
+        self._followed: dict[str, asyncio.Task[None]] = {}
 
     def speaker(self, mechanism: Mechanism) -> str | None:
         return self._speakers.get(mechanism)
@@ -34,7 +38,7 @@ class Handlers:
         ):
             raise _denied()
         if sender not in self._followed:
-            self._followed.add(sender)
+            self._followed[sender] = asyncio.create_task(self._watch(sender))
             self._connection.send(bus_method("AddMatch", "s", owner_rule(sender)))
             if not (await self._connection.call(bus_method("NameHasOwner", "s", sender)))[0]:
                 self.left(sender)
@@ -51,11 +55,24 @@ class Handlers:
 
     def left(self, sender: str) -> None:
         if sender in self._followed:
-            self._followed.remove(sender)
+            self._followed.pop(sender).cancel()
             self._connection.send(bus_method("RemoveMatch", "s", owner_rule(sender)))
             for mechanism in [m for m, name in self._speakers.items() if name == sender]:
                 del self._speakers[mechanism]
                 self._post(events.HandlerLeft(mechanism))
+
+    async def _watch(self, sender: str) -> None:
+        """A handler that hangs vouches for nobody, until it reports again."""
+        while not self._connection.closed.is_set():
+            await asyncio.sleep(_PING_SECONDS)
+            try:
+                await self._connection.call(
+                    Message(sender, "/", f"{BUS}.Peer", "Ping"), _PING_SECONDS
+                )
+            except BusError as error:
+                for mechanism, name in list(self._speakers.items()):
+                    if name == sender and not error.name:  # even an error is an answer
+                        self._post(events.HandlerLeft(mechanism))
 
     def _listed(self, name: str) -> Mechanism | None:
         return next(

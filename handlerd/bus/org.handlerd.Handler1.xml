@@ -28,6 +28,7 @@
     ChannelFailed     No secure channel could be opened, so the PIN was not sent. The same keys
                       are not tried again until the card is reinserted.
     InvalidPin        The text cannot be this card's PIN. It was not sent and cost no try.
+                      More than 64 characters are refused before any card is looked at.
     WrongPin          The card refused the PIN. The sentence gives the tries left.
     LastTry           One try is left, and only Login can confirm it. The PIN was not sent.
     Blocked           The card has no tries left.
@@ -48,7 +49,8 @@
     Cancelled         The caller called Cancel.
     Timeout           The card gave no result within 30 seconds (10 before the PIN, 100 on a pad).
     NotExpected       The caller has no attempt that waits for this call, or has one already.
-    LimitExceeded     The caller's user id has 8 attempts open already.
+    LimitExceeded     The caller's user id has 8 attempts open already, the connection has 64 calls
+                      under way (any method can end this way), or the attempt has had 50 prompts.
     Unavailable       pcscd does not answer, or refuses the service.
     BadSetup          A setting, a trust file or an enrolment is bad, or others can write to it.
     Internal          A fault in the service. Any method can end this way.
@@ -89,11 +91,12 @@
     <!--
       Log in by conversation: while this call is open, the caller gets Prompt signals and answers
       them. Call it without a timeout. After WrongPin, call it again. It runs the level's
-      missing mechanisms in order, and always has one card (if the level has any) proved afresh.
+      missing mechanisms in order, and always has the highest of its cards proved afresh.
 
       Options (unknown ones are refused with org.freedesktop.DBus.Error.InvalidArgs):
         wait (b)  Prompt for a card, where the call would otherwise fail for want of the right one.
-        level (u) The level to reach. The default, 0, is the lowest one that requires a card.
+        level (u) The level to reach. The default, 0, is the lowest one that requires a card and
+                  does not lock.
 
       Errors: those of Authenticate, except LastTry; and MechanismFailed.
     -->
@@ -189,7 +192,7 @@
       unenrolled      The card's enrolment or mapping rule was removed.
       revoked         Its certificate has been revoked or put on hold, or its CA taken out.
       failed          The handler has reported a failure.
-      handler-lost    The handler has left the bus.
+      handler-lost    The handler has left the bus, or answered no Ping for 5 seconds.
       internal-error  A fault in the service.
       stopped         The service is exiting.
     -->
@@ -244,7 +247,8 @@
     <!--
       For each account, the last Unauthenticated that left it below the level that locks: when
       (microseconds of CLOCK_BOOTTIME), the reader and the reason. It outlasts a restart of the
-      service, so a client that was away can catch up. The key "" is for unidentified cards.
+      service, so a client that was away can catch up. A PIN that brings the level back
+      removes it. The key "" is for unidentified cards.
     -->
     <property name="Losses" type="a{s(tss)}" access="read"/>
   </interface>

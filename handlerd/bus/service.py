@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 import os
+from collections import Counter
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -18,13 +19,16 @@ from handlerd import accounts
 from handlerd.bus import ERROR_PREFIX, NAME, PATH, PROPERTIES
 from handlerd.bus.connection import BUS, BusError, Connection, bus_method, new_owner, owner_rule
 from handlerd.bus.handlers import Handlers
-from handlerd.errors import Failure, Refusal, bad_setup, internal_error
+from handlerd.errors import Failure, Refusal, bad_setup, cancelled, internal_error
 from handlerd.logs import audit, log
 from handlerd.machine import events
 from handlerd.machine.effects import Ask, Prompt
 from handlerd.mechanism import Ladder, Mechanism
 
 MAX_ATTEMPTS = 8  # for each user id
+MAX_PENDING = 64  # calls of one connection
+MAX_PROMPTS = 50  # of one attempt
+MAX_PIN = 64
 
 _NUMBERS = itertools.count(1)
 _XML = resources.files(__package__).joinpath(f"{NAME}.xml").read_text()
@@ -64,6 +68,7 @@ class _Attempt:
     task: asyncio.Task[Any] | None = None
     uid: int | None = None
     asked: Ask | None = None
+    prompts: int = 0
 
 
 class Service:
@@ -72,6 +77,7 @@ class Service:
         self._backend = backend
         self._attempts: dict[str, _Attempt] = {}  # by the caller's unique name
         self._tasks: set[asyncio.Task[None]] = set()
+        self._pending: Counter[str] = Counter()
         self._outside = Handlers(connection, backend.ladder, backend.post)
         self._published = backend.properties()
         self._handlers: dict[str, Callable[..., Awaitable[Any]]] = {
@@ -152,6 +158,11 @@ class Service:
         if not method or call.member not in self._handlers:
             self._connection.answer_peer(call)
             return
+        if self._pending[call.sender] >= MAX_PENDING:
+            problem = f"This connection has {MAX_PENDING} calls under way already."
+            self._connection.reply_error(call, ERROR_PREFIX + Failure.LIMIT_EXCEEDED, problem)
+            return
+        self._pending[call.sender] += 1
         task = asyncio.create_task(self._answer(call, method))
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
@@ -172,6 +183,10 @@ class Service:
                 log.exception("a D-Bus method failed", method=call.member)
             refusal = error if isinstance(error, Refusal) else internal_error()
             self._connection.reply_error(call, ERROR_PREFIX + refusal.failure, str(refusal))
+        finally:
+            self._pending[call.sender] -= 1
+            if not self._pending[call.sender]:
+                del self._pending[call.sender]
 
     # Who is calling.
 
@@ -215,13 +230,19 @@ class Service:
         self._connection.send(bus_method("AddMatch", "s", owner_rule(call.sender)))
 
         def prompt(effect: Prompt) -> None:
-            attempt.asked = effect.ask
+            attempt.asked, attempt.prompts = effect.ask, attempt.prompts + 1
+            if attempt.prompts > MAX_PROMPTS:
+                too_many = Refusal(Failure.LIMIT_EXCEEDED, "The attempt has gone on for too long.")
+                self._backend.post(events.Cancelled(attempt.number, too_many))
+                return
             tries = -1 if effect.tries_left is None else effect.tries_left
             self.emit("Prompt", effect.ask, effect.text, tries, to=call.sender)
 
         account = ""  # what was given as a name may be a PIN, so only a real one is logged
         try:
             attempt.uid = await self._uid(call)
+            if pin and len(pin) > MAX_PIN:
+                raise _too_long()
             if sum(other.uid == attempt.uid for other in self._attempts.values()) > MAX_ATTEMPTS:
                 raise Refusal(Failure.LIMIT_EXCEEDED, "Too many attempts are open; try later.")
             found = await asyncio.to_thread(accounts.find, user)
@@ -230,9 +251,7 @@ class Service:
             begin = events.Begin(attempt.number, account, pin, wait, level)
             await self._backend.log_in(begin, attempt.uid, prompt)
         except (Refusal, asyncio.CancelledError) as error:
-            refusal = (
-                error if isinstance(error, Refusal) else Refusal(Failure.CANCELLED, "Cancelled.")
-            )
+            refusal = error if isinstance(error, Refusal) else cancelled()
             audit.warning(
                 "refused",
                 user=account,
@@ -253,7 +272,11 @@ class Service:
         return attempt.number
 
     async def _enter_pin(self, call: Message, pin: str) -> None:
-        self._backend.post(events.PinEntered(self._answering(call, Ask.ENTER_PIN), pin))
+        attempt = self._answering(call, Ask.ENTER_PIN)
+        fits = len(pin) <= MAX_PIN
+        self._backend.post(
+            events.PinEntered(attempt, pin) if fits else events.Cancelled(attempt, _too_long())
+        )
 
     async def _confirm_last_try(self, call: Message) -> None:
         self._backend.post(events.Confirmed(self._answering(call, Ask.LAST_TRY)))
@@ -314,6 +337,10 @@ class Service:
 
     async def _set(self, *_: object) -> None:
         raise _StandardError("PropertyReadOnly", "Every property here is read-only.")
+
+
+def _too_long() -> Refusal:
+    return Refusal(Failure.INVALID_PIN, f"No PIN has more than {MAX_PIN} characters.")
 
 
 def _check_may_act(caller: int, owner: int) -> None:

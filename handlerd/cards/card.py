@@ -39,6 +39,8 @@ class PinFormat:
 class Pad(Protocol):
     """A reader's own keypad. It gives the card's answer, or raises a Refusal of its own."""
 
+    can_abort: bool
+
     def verify(self, form: PinFormat) -> Response: ...
 
     def modify(self, form: PinFormat, with_old: bool) -> Response: ...

@@ -33,17 +33,13 @@ def execute(arguments: argparse.Namespace) -> None:
         new = terminal.ask_secret("New PIN:", "--pin-stdin", twice=True)
     confirmed = tries == 1 and not arguments.pin_stdin and asyncio.run(terminal.confirm_last_try())
     with inserted.open() as (card, pad):
-        pins = inserted.choose(old, pad), inserted.choose(new, pad)
-        for pin in pins:
-            if isinstance(pin, str):
-                card.check_pin(pin)
+        pin = inserted.choose(old, pad)
+        for typed in (old, new) if isinstance(pin, str) else ():
+            card.check_pin(typed)
         check_last_try(card.tries_left(), confirmed)
-        inserted.announce(pins[0], "the old PIN and then the new one twice", tries)
+        inserted.announce(pin, "the old PIN and then the new one twice", tries)
         try:
-            if isinstance(pins[0], str):
-                card.change_pin((old, new))
-            else:
-                card.change_pin(pins[0])
+            card.change_pin((old, new) if isinstance(pin, str) else pin)
         finally:
             card.log_out()
     print("The PIN has been changed.")

@@ -8,6 +8,7 @@ import json
 from handlerd import accounts, config
 from handlerd.cli import enrollments, terminal
 from handlerd.cli.inserted import InsertedCard
+from handlerd.errors import cancelled
 from handlerd.text import printable
 from handlerd.trust import enrolling
 from handlerd.trust.store import Store
@@ -38,7 +39,7 @@ def execute(arguments: argparse.Namespace) -> None:
             tries_left = enrolling.examine(card, user, pinned, settings).tries_left
         typed = "" if pad else inserted.ask_pin(tries_left)
         if tries_left == 1 and not (confirmed := asyncio.run(terminal.confirm_last_try())):
-            raise terminal.cancelled()
+            raise cancelled()
     with inserted.open() as (card, pad):
         examination = enrolling.examine(card, user, pinned, settings)
         examination.admit(pin := inserted.choose(typed, pad), confirmed)

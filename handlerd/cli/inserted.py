@@ -11,6 +11,7 @@ from handlerd.cards.card import Card, Pad
 from handlerd.cards.profiles import open_card
 from handlerd.cli import terminal
 from handlerd.config import Config
+from handlerd.errors import cancelled
 from handlerd.pcsc import pinpad
 from handlerd.pcsc.connection import Connection
 from handlerd.pcsc.selection import choose_card
@@ -35,13 +36,19 @@ class InsertedCard:
 
     def ask_pin(self, tries: int | None) -> str:
         if (typed := asyncio.run(terminal.ask_pin(pin_prompt(tries)))) is None:
-            raise terminal.cancelled()
+            raise cancelled()
         return typed
 
     def announce(self, pin: str | Pad, what: str, tries: int | None) -> None:
-        """From now on Ctrl-C breaks the entry off, so that the reader is not left asking."""
-        if not isinstance(pin, str):
+        """From now on Ctrl-C breaks the entry off where it can, and else ends us at once."""
+        if isinstance(pin, str):
+            return
+        prompt = pad_prompt(tries, what)
+        if pin.can_abort:
             # On a thread, since the signal may find this one inside the event's own lock.
             abandon = self._abandoned.set
             signal.signal(signal.SIGINT, lambda *_: threading.Thread(target=abandon).start())
-            print(pad_prompt(tries, what), file=sys.stderr, flush=True)
+        else:
+            signal.signal(signal.SIGINT, signal.SIG_DFL)
+            prompt += " Only its Cancel key ends the entry."
+        print(prompt, file=sys.stderr, flush=True)

@@ -7,7 +7,6 @@ import os
 import sys
 from typing import Any
 
-from handlerd.cli.terminal import complain
 from handlerd.errors import Failure, Refusal
 
 COMMANDS = {
@@ -30,6 +29,8 @@ COMMANDS = {
     "doctor": "check the whole setup, and say how to mend it",
     "demo": "try it all with a virtual card, without hardware or root",
 }
+# Our libraries load these wherever they can, at several MiB for each process that stays running.
+_UNUSED = ("rich", "ssl", "bz2", "lzma")
 _EXIT_CODES = {Failure.BAD_SETUP: 2, Failure.UNKNOWN_USER: 2, Failure.UNAVAILABLE: 3}
 _EPILOG = """\
 exit status:
@@ -72,8 +73,8 @@ def build_parser(load: list[str]) -> argparse.ArgumentParser:
 
 
 def main() -> int:
-    # structlog would import it wherever it is installed: 5 MiB, for tracebacks that we never use.
-    sys.modules["rich"] = None  # type: ignore[assignment]
+    if sys.argv[1:2] in (["run"], ["lock-agent"]):
+        sys.modules.update(dict.fromkeys(_UNUSED))  # type: ignore[arg-type]
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # the locale may not be UTF-8
     parser = build_parser(sys.argv[1:2])
@@ -88,6 +89,8 @@ def main() -> int:
         status: int = arguments.execute(arguments) or 0
         sys.stdout.flush()
     except Refusal as refusal:
+        from handlerd.cli.terminal import complain
+
         complain(str(refusal))
         return _EXIT_CODES.get(refusal.failure, 1)
     except KeyboardInterrupt:

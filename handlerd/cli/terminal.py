@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from handlerd import files
-from handlerd.errors import Failure, Refusal, bad_setup
+from handlerd.errors import Failure, Refusal, bad_setup, cancelled
 from handlerd.text import printable
 
 _MAX_LINE = 1024
@@ -119,10 +119,6 @@ def print_table(rows: Sequence[Sequence[str]]) -> None:
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
         print("  ".join(cell.ljust(w) for cell, w in zip(row, widths, strict=True)).rstrip())
-
-
-def cancelled() -> Refusal:
-    return Refusal(Failure.CANCELLED, "Cancelled.")
 
 
 def run_until_stopped(work: Coroutine[Any, Any, None]) -> None:

@@ -7,6 +7,7 @@ import sys
 import termios
 import time
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from handlerd import logs
@@ -19,6 +20,7 @@ from handlerd.token.reader import Reader
 from handlerd.token.relay import Relay
 from handlerd.token.server import Server
 from handlerd.token.vpcd import Card
+from handlerd.worker import Worker
 
 _FRAME = 0.1
 _KEYPAD = """\
@@ -96,11 +98,16 @@ async def _serve(reader: Reader, server: Server, source: Card | str, has_face: b
 
 
 async def _show_face(reader: Reader, server: Server) -> None:
-    print(f"\n{_KEYPAD * bool(reader.keypad)}  o  on/off     q  quit\n")
-    shown = ""
+    # A terminal that is stopped must not stop this loop, which watches the card.
+    screen, shown = Worker("screen"), ""
+    drawing = screen.submit(
+        partial(print, f"\n{_KEYPAD * bool(reader.keypad)}  o  on/off     q  quit\n")
+    )
     while True:
-        if (line := _lights(reader, server)) != shown:
-            print(f"\r\x1b[K{(shown := line)}", end="", flush=True)
+        if drawing.done() and (line := _lights(reader, server)) != shown:
+            drawing = screen.submit(
+                partial(print, f"\r\x1b[K{(shown := line)}", end="", flush=True)
+            )
         keys = ""
         with suppress(TimeoutError):
             read = terminal.read_when_ready(0, 64)

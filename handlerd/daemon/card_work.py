@@ -9,7 +9,7 @@ from handlerd.cards.enroller import Enroller
 from handlerd.cards.profiles import open_card
 from handlerd.daemon.memory import Memory
 from handlerd.daemon.owner import Owner
-from handlerd.errors import Failure, Refusal
+from handlerd.errors import Failure, Refusal, cancelled
 from handlerd.machine import events
 from handlerd.machine.effects import Examine, Identify
 from handlerd.pcsc import pinpad
@@ -56,7 +56,7 @@ class CardWork:
                 pin = pinpad.pin_or_pad(job.pin, pad, setting)
                 examination.admit(pin, job.last_try_confirmed)
                 if abandoned.is_set():
-                    raise Refusal(Failure.CANCELLED, "Cancelled.")
+                    raise cancelled()
                 pin_sent = True
                 try:
                     examination.prove(pin)

@@ -2,10 +2,11 @@
 
 import asyncio
 import signal
+import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from handlerd import systemd
@@ -26,6 +27,7 @@ from handlerd.pcsc.selection import Filter
 from handlerd.pcsc.watcher import Watcher
 from handlerd.trust import authorities, crls
 from handlerd.trust.setup import load_checked
+from handlerd.worker import HEAD_START
 
 _RECOVERY_SECONDS = 1.0
 _HANDLER_SECONDS = 30.0
@@ -46,10 +48,11 @@ class Daemon:
     def __init__(self, config: Config) -> None:
         self.ready = asyncio.Event()  # pcscd has answered, or is known not to
         self._config = config
-        self._broken = False
+        self._broken = self._asleep = False
         self._hangup = asyncio.Event()
         self._memory = Memory(config.runtime_dir)
-        self._core = Core(self._memory.watched, config.ladder)
+        self._core = Core(self._memory.watched)
+        self._core.handle(events.Configured(config.ladder, config.lock_below_level))
         self._filter = Filter(lambda: self._watcher.repeat_after(0))
         self._queue: deque[events.Event] = deque()
         self._insertions: dict[int, Insertion] = {}
@@ -65,7 +68,7 @@ class Daemon:
         loop.add_signal_handler(signal.SIGHUP, self._hangup.set)
         why = "End the smart card authentication first"
         helpers = [
-            asyncio.create_task(guard_sleep(why, self._prepare_for_sleep, self._watcher.resume)),
+            asyncio.create_task(guard_sleep(why, self._prepare_for_sleep, self._wake)),
             asyncio.create_task(self._reload_on_hangup()),
         ]
         systemd.notify_ready()
@@ -105,8 +108,13 @@ class Daemon:
                 return connection
 
     async def _prepare_for_sleep(self) -> None:
+        self._asleep = True
         self._watcher.pause()
         self.post(events.Blinded(Reason.SLEEP))
+
+    def _wake(self) -> None:
+        self._asleep = False
+        self._watcher.resume()
 
     async def _reload_on_hangup(self) -> None:
         while await self._hangup.wait():
@@ -125,7 +133,7 @@ class Daemon:
         if config.runtime_dir != self._config.runtime_dir:
             log.warning("a new runtime_dir needs a restart")
         self._config = config
-        self.post(events.Configured(config.ladder))
+        self.post(events.Configured(config.ladder, config.lock_below_level))
         for insertion in self._insertions.values():
             insertion.configure(config)
         self._watcher.repeat_after(0)  # for the lists of readers
@@ -182,17 +190,24 @@ class Daemon:
 
     def post(self, event: events.Event) -> None:
         """Handle the event now, or after the one being handled. Only on the event loop."""
+        if self._asleep and isinstance(event, events.Reported) and event.success:
+            return  # or a sensor would give a level back just before the sleep
         self._queue.append(event)
         if len(self._queue) > 1:
             return
         while self._queue:
-            current = self._queue[0]
+            produced = self._core.handle(self._queue[0])
+            losses = [effect for effect in produced if isinstance(effect, effects.Unauthenticated)]
             # Each step is guarded alone: one that fails must not swallow a removal behind it.
-            for effect in self._core.handle(current):
+            for effect in produced:
                 with self._guard(
-                    vital=isinstance(effect, effects.Unauthenticated | effects.LevelChanged)
+                    isinstance(effect, effects.Unauthenticated | effects.LevelChanged)
                 ):
                     self._perform(effect)
+                if losses and effect is losses[-1]:
+                    time.sleep(HEAD_START)
+            for loss in losses:
+                audit.info("unauthenticated", **asdict(loss))
             with self._guard(vital=False):
                 self._service.publish()
                 self._memory.save(self._core.watched())
@@ -224,10 +239,11 @@ class Daemon:
                 if self.level(user) < self._config.lock_below_level:
                     self._memory.note_loss(effect)
                 self._service.emit("Unauthenticated", user, reader, reason)
-                audit.info("unauthenticated", user=user, reader=reader, reason=reason)
                 if reason in events.DELIBERATE:
                     self._memory.failed_channels.pop(reader, None)
             case effects.Authenticated(user, reader):
+                if self.level(user) >= self._config.lock_below_level:
+                    self._memory.losses.pop(user, None)
                 self._service.emit("Authenticated", user, reader)
             case effects.LevelChanged(user, level):
                 self._service.emit("LevelChanged", user, level)

@@ -24,6 +24,7 @@ CHECK_SECONDS = 10.0  # the password prompt may be waiting behind this
 LOGIN_SECONDS = 30.0  # a token may wait 15 s for a touch
 _SETTLE_SECONDS = 1.0  # pcscd polls some readers, every 0.4 s
 _MAX_BUSY_DELAY = 5.0
+_PAD_TURN_SECONDS = 8.0  # once somebody else is waiting; less than CHECK_SECONDS
 
 
 class Insertion:
@@ -46,6 +47,7 @@ class Insertion:
         )
         self._worker = Worker("card")
         self._tasks: set[asyncio.Task[None]] = set()
+        self._on_pad: dict[str, threading.Event] = {}  # by user; setting one breaks its entry off
         self._authenticated = False
         self._probing: asyncio.Task[None] | None = None
         self._spawn(self._identify())
@@ -115,6 +117,14 @@ class Insertion:
             self._post(events.Examined(job.attempt, self._number, outcome))
 
         limits = {None: CHECK_SECONDS, "": pinpad.PATIENCE}
+        if job.pin == "" and self._on_pad.setdefault(job.user, abandoned) is not abandoned:
+            busy = Refusal(Failure.CARD_BUSY, "The reader is asking for this PIN already.")
+            answer(events.Refused(busy, pin_sent=False))
+            return
+        for user, entry in self._on_pad.items():
+            # Anybody may start an entry for a card that has not shown whose it is.
+            if user != job.user and not self._owner.identity.user:
+                self._loop.call_later(_PAD_TURN_SECONDS, entry.set)
         try:
             async with asyncio.timeout(limits.get(job.pin, LOGIN_SECONDS)):
                 answer(await self._run(lambda: self._work.examine(job, abandoned)))
@@ -126,6 +136,8 @@ class Insertion:
             self._fail(error)
         finally:
             abandoned.set()
+            if job.pin == "":
+                del self._on_pad[job.user]
 
     async def _probe(self, interval: float) -> None:
         while True:

@@ -1,18 +1,20 @@
 """What the agent can do about a card that has left: lock, log out, or run a program."""
 
 import asyncio
+import functools
 import os
 import shlex
 import shutil
-import subprocess
+import signal
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 
+from handlerd import systemd
 from handlerd.bus import logind
 from handlerd.bus.connection import BusError, Connection
 from handlerd.errors import bad_setup
 from handlerd.lock.ledger import Lock
-from handlerd.worker import Worker
+from handlerd.worker import HEAD_START, Worker
 
 _COMMAND_PATIENCE = 2.0
 
@@ -82,24 +84,34 @@ def parse_command(line: str) -> tuple[str, ...]:
     return tuple(argv)
 
 
+@functools.cache
+def _inherited() -> dict[bytes, bytes]:
+    return {name: value for name, value in os.environb.items() if name not in systemd.VARIABLES}
+
+
 def command(argv: Sequence[str]) -> Action:
     """No shell is involved. The program may run until the screen is unlocked."""
 
     async def run(target: Target) -> Started:
-        environment = os.environ | {
-            "HANDLERD_USER": target.lock.user,
-            "HANDLERD_READER": target.lock.reader,
-            "HANDLERD_REASON": target.lock.reason,
-        }
+        lock = target.lock
+        facts = {"USER": lock.user, "READER": lock.reader, "REASON": lock.reason}
+        ours = {f"HANDLERD_{name}".encode(): text.encode() for name, text in facts.items()}
         try:
             # In a session of its own, so that a locker outlives the agent and its Ctrl-C.
-            process = subprocess.Popen(
-                argv, stdin=subprocess.DEVNULL, env=environment, start_new_session=True
+            pid = os.posix_spawnp(
+                argv[0],
+                [*argv],
+                _inherited() | ours,
+                file_actions=[(os.POSIX_SPAWN_OPEN, 0, os.devnull, os.O_RDONLY, 0)],
+                setsid=True,
+                setsigdef=(signal.SIGPIPE, signal.SIGXFSZ),  # which Python ignores
             )
         except OSError as error:
             raise bad_setup(f"{argv[0]}: {error.strerror}") from None
+        await asyncio.sleep(HEAD_START)
         reaper = Worker("command")
-        exited = asyncio.wrap_future(reaper.submit(process.wait))
+        waiting = reaper.submit(lambda: os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]))
+        exited = asyncio.wrap_future(waiting)
         reaper.close()
 
         async def confirm(seconds: float) -> Unconfirmed | None:
@@ -108,7 +120,7 @@ def command(argv: Sequence[str]) -> Action:
                 return Unconfirmed(f"{argv[0]} ended with status {status}.")
             return None
 
-        details = {"action": "command", "command": shlex.join(argv), "pid": process.pid}
+        details = {"action": "command", "command": shlex.join(argv), "pid": pid}
         return Started("locked", details, confirm)
 
     return run

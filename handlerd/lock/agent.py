@@ -9,7 +9,7 @@ from typing import Any
 
 from handlerd import config, systemd
 from handlerd.bus.connection import BusError, Connection
-from handlerd.bus.follower import Absent, Attached, News, follow
+from handlerd.bus.follower import Absent, Attached, News, Transition, follow
 from handlerd.bus.sleep import guard_sleep
 from handlerd.errors import Refusal
 from handlerd.lock.actions import Started, Target
@@ -19,6 +19,7 @@ from handlerd.lock.targets import Targets
 from handlerd.logs import audit, log
 from handlerd.machine.events import Reason
 from handlerd.record import Record, now
+from handlerd.worker import HEAD_START
 
 _FIRST_RETRY_DELAY = 0.5
 _MAX_RETRY_DELAY = 30.0
@@ -38,6 +39,7 @@ class Agent:
         self._inherited = [Lock(user, *cause) for user, cause in self._ledger.owed.items()]
         self._tasks: set[asyncio.Task[None]] = set()
         self._retries: dict[str, asyncio.TimerHandle] = {}
+        self._debtors: set[str] = set()  # whom their last loss left below the level
         self._news = asyncio.Event()
         self._targets = Targets(lambda: self._ledger.levels or {})
 
@@ -64,6 +66,7 @@ class Agent:
                 self._connection = await Connection.reopen()
         finally:
             sleep.cancel()
+            self._save()
             self._record.close()
 
     async def _reload(self) -> None:
@@ -76,16 +79,32 @@ class Agent:
     def _on_news(self, news: News) -> None:
         had_levels = self._ledger.levels is not None
         locks = self._ledger.take(news)
+        self._decide(news, locks)
         if isinstance(news, Attached | Absent):  # only now is it known who is authenticated
             locks, self._inherited = self._inherited + locks, []
         self._owe(locks)
         self._news.set()
-        if self._policy.switches_targets and (had_levels or self._ledger.levels is not None):
-            self._targets.review()
+        self._review_targets(had_levels)
         if isinstance(news, Attached):
             log.info("following the daemon", user=self._policy.only_user or "(all)")
         elif isinstance(news, Absent):
             log.warning("the daemon is not running; waiting for it")
+
+    def _decide(self, news: News, locks: list[Lock]) -> None:
+        """A sensor can give a level back with nobody there. Only a card's PIN calls a lock off."""
+        if isinstance(news, Transition) and news.signal == "Authenticated":
+            self._debtors.discard(news.user)
+        missed = news.properties["Losses"] if isinstance(news, Attached) else {}
+        for user in {lock.user for lock in locks} - {""}:
+            owes = user in missed or self._is_below(user)
+            (self._debtors.add if owes else self._debtors.discard)(user)
+
+    def _is_below(self, user: str) -> bool:
+        return self._ledger.level(user) < self._policy.config.lock_below_level
+
+    def _review_targets(self, had_levels: bool = False) -> None:
+        if self._policy.switches_targets and (had_levels or self._ledger.levels is not None):
+            self._targets.review()
 
     async def _prepare_for_sleep(self) -> None:
         """The daemon gives up every card now. If it does not, we do."""
@@ -95,6 +114,7 @@ class Agent:
                     self._news.clear()
                     await self._news.wait()
         self._owe(self._ledger.give_up(Reason.SLEEP))
+        self._review_targets()
         self._spawn(self._targets.until_settled())
         await asyncio.wait(self._tasks, timeout=_WAIT_FOR_LOCKERS)
         if not self._policy.config.confirm_timeout:
@@ -105,8 +125,7 @@ class Agent:
             self._ledger.owed[lock.user] = [lock.reader, lock.reason]
             self._ledger.locked_at[lock.user] = now()
             self._start(lock, waited=0)
-        # After the locks, which are already first in the loop's queue.
-        asyncio.get_running_loop().call_soon(self._save)
+        asyncio.get_running_loop().call_later(HEAD_START if locks else 0, self._save)
 
     def _start(self, lock: Lock, waited: float) -> None:
         if retry := self._retries.pop(lock.user, None):
@@ -114,10 +133,8 @@ class Agent:
         policy = self._policy
 
         def affects(user: str) -> bool:
-            return (
-                policy.covers(lock, user)
-                and self._ledger.level(user) < policy.config.lock_below_level
-            )
+            owes = user == lock.user and user in self._debtors
+            return policy.covers(lock, user) and (owes or self._is_below(user))
 
         if affects(policy.only_user or lock.user):
             self._spawn(self._act(Target(lock, self._connection, affects), waited))

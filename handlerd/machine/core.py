@@ -3,21 +3,21 @@
 import itertools
 from collections.abc import Callable, Mapping
 
-from handlerd.errors import Failure, Refusal, internal_error
+from handlerd.errors import Failure, Refusal, cancelled, internal_error
 from handlerd.machine import effects, events
 from handlerd.machine.events import Reason
 from handlerd.machine.levels import Levels
 from handlerd.machine.login import Login
 from handlerd.machine.reader import Reader
-from handlerd.mechanism import Ladder, Mechanism
+from handlerd.mechanism import Mechanism
 
 
 class Core:
     """Not thread-safe: one queue on one thread drives it."""
 
-    def __init__(self, watched: Mapping[str, events.Watched], ladder: Ladder = ()) -> None:
+    def __init__(self, watched: Mapping[str, events.Watched]) -> None:
         self.readers: dict[str, Reader] = {}
-        self.levels = Levels(ladder, self.readers.values)
+        self.levels = Levels(self.readers.values)
         self.logins: dict[int, Login] = {}
         self.observing = False
         self._effects: list[effects.Effect] = []
@@ -99,8 +99,8 @@ class Core:
                     if reader.identity.user == user:
                         reader.fire("deauthenticated", Reason.REQUESTED)
                 self._withdraw(lambda _, whose: whose == user, Reason.REQUESTED)
-            case events.Configured(ladder):
-                self.levels.configured = ladder
+            case events.Configured(ladder, lock_below):
+                self.levels.configured, self.levels.open_from = ladder, lock_below
             case events.Reported(mechanism, user, success):
                 if success:
                     self.levels.passed.add((mechanism, user))
@@ -123,8 +123,8 @@ class Core:
                 self.logins[attempt].heard(mechanism, False, "does not answer")
             case events.Confirmed(attempt):
                 self.logins[attempt].fire("confirmed")
-            case events.Cancelled(attempt):
-                self.logins[attempt].fire("cancelled", Refusal(Failure.CANCELLED, "Cancelled."))
+            case events.Cancelled(attempt, why):
+                self.logins[attempt].fire("cancelled", why or cancelled())
             case _:
                 login = self.logins[event.attempt]
                 if login.insertion == event.insertion:  # rule 2

@@ -112,6 +112,7 @@ class Deauthenticate:
 @dataclass(frozen=True)
 class Configured:
     ladder: Ladder
+    lock_below: int = 1
 
 
 @dataclass(frozen=True)
@@ -161,6 +162,7 @@ class Confirmed:
 @dataclass(frozen=True)
 class Cancelled:
     attempt: int
+    why: Refusal | None = None  # if not because the caller said so
 
 
 @dataclass(frozen=True)

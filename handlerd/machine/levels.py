@@ -21,8 +21,9 @@ class Rung:
 
 
 class Levels:
-    def __init__(self, ladder: Ladder, readers: Callable[[], Iterable[Reader]]) -> None:
-        self.configured = ladder
+    def __init__(self, readers: Callable[[], Iterable[Reader]]) -> None:
+        self.configured: Ladder = ()
+        self.open_from = 1  # the level below which the screen locks
         self.passed: set[tuple[Mechanism, str]] = set()  # what handlers have vouched for, and whom
         self._readers = readers
         self._rungs: dict[str, list[Rung]] = {}  # for those above level 0
@@ -34,9 +35,9 @@ class Levels:
     @property
     def usual(self) -> int:
         """The level of a login that names none: the lowest with a card, so that a sensor alone
-        never lets anybody in. 0 if there is none."""
+        never lets anybody in, and no lower than opens the screen. 0 if none has a card."""
         with_card = (n for n, own in enumerate(self.ladder, 1) if any(not m.account for m in own))
-        return next(with_card, 0)
+        return next((max(level, self.open_from) for level in with_card), 0)
 
     def of(self, user: str) -> int:
         return sum(rung.state == "held" for rung in self._rungs.get(user, ()))
@@ -59,13 +60,14 @@ class Levels:
         return (mechanism, user) in self.passed or any(self.counts(c, mechanism) for c in cards)
 
     def next_step(self, user: str, level: int, done: Collection[Mechanism]) -> Mechanism | None:
-        """The first mechanism that is missing. A login also needs one proof of its own, by a card
-        if the level has any: that the level is held says nothing about who is asking."""
+        """The first mechanism that is missing. A login also needs a proof of its own, by the
+        highest card if there is any: that the level is held says nothing about who is asking."""
         required = self.required(level) or [CARD]
         cards = [mechanism for mechanism in required if not mechanism.account]
         if missing := next((m for m in required if not self.holds(user, m)), None):
             return missing
-        return None if any(m in done for m in cards or required) else (cards or required)[-1]
+        last = (cards or required)[-1]
+        return None if last in done else last
 
     def update(self) -> list[effects.LevelChanged]:
         """Catch up with the readers and the handlers."""

@@ -8,7 +8,7 @@ from typing import Self
 from smartcard import scard
 
 from handlerd.cards import atr
-from handlerd.errors import Refusal
+from handlerd.errors import Failure, Refusal
 from handlerd.pcsc.context import Context, PcscError, check, event_counter
 from handlerd.pcsc.features import Features
 from handlerd.pcsc.pinpad import has_pinpad
@@ -69,11 +69,10 @@ class Connection:
     @property
     def max_data(self) -> int:
         try:
-            return self.features.max_apdu_data * (
-                not self.t0 and atr.parse(self.atr).extended_apdus
-            )
+            capable = not self.t0 and atr.parse(self.atr).extended_apdus
         except Refusal:
             return 0
+        return self.features.max_apdu_data if capable else 0
 
     def transmit(self, apdu: bytes) -> bytes:
         code, response = scard.SCardTransmit(self._handle, self._protocol, list(apdu))
@@ -93,6 +92,8 @@ class Connection:
         if self._counter is not None:  # pcscd lets a control through whatever the card has done
             self._check_insertion()
         result, answer = scard.SCardControl(self._handle, code, list(data))
+        if result == scard.SCARD_E_NOT_TRANSACTED:  # also how drivers say that they will not
+            raise Refusal(Failure.CARD_ERROR, "The reader has refused the request.")
         check(result)
         return bytes(answer)
 

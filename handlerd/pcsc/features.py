@@ -1,7 +1,7 @@
 """What a reader says that it can do (PC/SC part 10), and its commands other than the pinpad's."""
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from handlerd.errors import Failure, Refusal, bad_setup
 from handlerd.pcsc import part10
@@ -10,22 +10,31 @@ from handlerd.pcsc.part10 import Feature, Property
 _DEFAULTS = {Property.LCD_LAYOUT: 0, Property.VALIDATION: 0x07, Property.TIMEOUT_2: 0}
 
 
+@contextmanager
+def _unless_unsupported() -> Iterator[None]:
+    try:
+        yield
+    except Refusal as refusal:
+        if refusal.failure is not Failure.CARD_ERROR:
+            raise
+
+
 class Features:
-    """A reader that does not answer, or not properly, has none."""
+    """A reader that refuses to say, or talks nonsense, has none. One that is busy raises."""
 
     def __init__(self, control: Callable[[int, bytes], bytes]) -> None:
         self._control = control
         self._codes: dict[int, int] = {}
         self.properties: dict[int, int] = dict(_DEFAULTS.items())
-        with suppress(Refusal):
+        with _unless_unsupported():
             listed = part10.fields(control(part10.GET_FEATURES, b""))
             self._codes = {tag: int.from_bytes(c) for tag, c in listed.items() if len(c) == 4}
-        with suppress(Refusal):
+        with _unless_unsupported():
             if len(answer := self.use(Feature.IFD_PIN_PROPERTIES)) >= part10.PIN_PROPERTIES.size:
                 # An old layout has two more fields after the first.
                 values = part10.PIN_PROPERTIES.unpack(answer[:2] + answer[-2:])
                 self.properties.update(zip(_DEFAULTS, values, strict=True))
-        with suppress(Refusal):
+        with _unless_unsupported():
             for tag, value in part10.fields(self.use(Feature.GET_TLV_PROPERTIES)).items():
                 if tag in set(Property) and 1 <= len(value) <= 4:
                     self.properties[tag] = int.from_bytes(value, "little")

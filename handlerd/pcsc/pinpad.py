@@ -13,6 +13,7 @@ from handlerd.pcsc.part10 import Feature, Outcome, Pressed, Property, Validation
 SECONDS = 30  # that the reader is asked to wait for a PIN
 PATIENCE = 100  # with a reader that keeps its own time
 _POLL = 0.05
+_REMOVAL_SHOWS = 0.5
 _ASCII_FROM_THE_LEFT = 0x82  # at byte 0 of the command's data
 _ENGLISH = 0x0409
 _VERIFY = Feature.VERIFY_PIN_DIRECT, Feature.VERIFY_PIN_START, Feature.VERIFY_PIN_FINISH
@@ -60,6 +61,8 @@ class Pinpad:
     def __init__(self, features: Features, abandoned: threading.Event) -> None:
         self._features = features
         self._abandoned = abandoned
+        # Only an entry that is started and then watched can be broken off from here.
+        self.can_abort = features.has(*_VERIFY[1:], Feature.GET_KEY_PRESSED, Feature.ABORT)
         offered = features.properties[Property.VALIDATION]
         kinds = (Validation.OK_KEY, Validation.FULL, Validation.TIMEOUT)
         self._validation = next((kind for kind in kinds if kind & offered), Validation.OK_KEY)
@@ -102,13 +105,12 @@ class Pinpad:
         entries: int = 1,
     ) -> Response:
         has, use = self._features.has, self._features.use
-        # Only an entry that is started and then watched can be broken off from here.
-        if has(start, finish) and (has(Feature.GET_KEY_PRESSED, Feature.ABORT) or not has(direct)):
-            if not (answer := use(start, request)):
+        if has(start, finish) and (self.can_abort or not has(direct)):
+            if not (answer := self._begin(start, request)):
                 goes_on = not has(Feature.GET_KEY_PRESSED) or self._watch(digits, entries)
                 answer = use(finish if goes_on or not has(Feature.ABORT) else Feature.ABORT)
         else:
-            answer = use(direct, request)
+            answer = self._begin(direct, request)
         if len(answer) < 2:
             raise Refusal(Failure.CARD_ERROR, "The reader gave no result of the PIN entry.")
         status = int.from_bytes(answer[-2:])
@@ -117,6 +119,15 @@ class Pinpad:
         if status in _REFUSALS:
             raise Refusal(*_REFUSALS[Outcome(status)])
         return Response(answer[:-2], status)
+
+    def _begin(self, feature: Feature, request: bytes) -> bytes:
+        try:
+            return self._features.use(feature, request)
+        except Refusal as refusal:
+            if refusal.failure is not Failure.CARD_ERROR:
+                raise
+        time.sleep(_REMOVAL_SHOWS)  # a removal looks the same, and is then reported first
+        return Outcome.BAD_PARAMETER.to_bytes(2)
 
     def _watch(self, digits: int, entries: int) -> bool:
         """Follow the keys until the entry is over. False if it has to be broken off."""

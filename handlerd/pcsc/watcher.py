@@ -10,9 +10,10 @@ from handlerd.errors import Refusal
 from handlerd.logs import log
 from handlerd.machine.events import Blinded, Observed, Reason, Slot
 from handlerd.pcsc.context import Context, event_counter, has_card, is_gone
+from handlerd.worker import HEAD_START
 
-BEAT = 4.0  # the longest wait; coming back from it shows that pcscd still answers
-SILENCE = 7.0
+BEAT = 5.0  # the longest wait; coming back from it shows that pcscd still answers
+SILENCE = 8.0
 GRACE = 1.0
 _MAX_BACKOFF = 2.0
 
@@ -25,6 +26,7 @@ class Watcher:
         self._post = post
         self._loop = asyncio.get_running_loop()
         self._last: Observed | Blinded | None = None
+        self._sent: Observed | Blinded | None = None  # the thread's own
         self._paused = False
         self._slept = _time_asleep()
         self._repeat: asyncio.TimerHandle | None = None
@@ -54,7 +56,7 @@ class Watcher:
             self._post(self._last)
 
     def _report(self, event: Observed | Blinded, problem: str = "") -> None:
-        if not self._paused and _time_asleep() > self._slept + 1:
+        if not self._paused and self._has_slept():
             # Nobody told us, and a card that was swapped meanwhile may give no event.
             self._post(Blinded(Reason.SLEEP))
             self._last = event
@@ -96,8 +98,20 @@ class Watcher:
 
     def _send(self, event: Observed | Blinded, problem: str = "") -> None:
         self._beat = time.monotonic()
+        if event == self._sent == self._last and not self._has_slept():
+            return  # the loop need not wake up for a mere sign of life
+        before, self._sent = self._sent, event
         with suppress(RuntimeError):  # the loop has closed: we are exiting
             self._loop.call_soon_threadsafe(self._report, event, problem)
+        if _cards(event) < _cards(before):
+            time.sleep(HEAD_START)  # the event counters keep what happens meanwhile
+
+    def _has_slept(self) -> bool:
+        return _time_asleep() > self._slept + 1
+
+
+def _cards(event: Observed | Blinded | None) -> int:
+    return sum(slot.present for slot in event.slots.values()) if isinstance(event, Observed) else 0
 
 
 def _time_asleep() -> float:

@@ -6,9 +6,14 @@ from dataclasses import dataclass
 from handlerd.pcsc import part10
 from handlerd.pcsc.part10 import Validation
 
-# Only these get a PIN put in: ISO's VERIFY and CHANGE REFERENCE DATA, and the Enroller's two.
-# With any other, a host could have the card repeat the PIN to it.
-_PIN_COMMANDS = {(0x00, 0x20), (0x00, 0x24), (0x90, 0x32), (0x90, 0x34)}
+# Only these get a PIN put in: ISO's commands and the Enroller's, each after the prompts that say
+# what it does. With any other, a host could have the card repeat the PIN, or set one of its own.
+_PINS_IN: dict[tuple[int, ...], tuple[str, ...]] = {
+    (0x00, 0x20): ("PIN",),
+    (0x90, 0x32): ("PIN",),
+    (0x90, 0x34): ("New PIN",),
+}
+_PINS_IN[0x00, 0x24] = ("Old PIN", "New PIN")
 _BCD, _ASCII, _FROM_THE_RIGHT, _IN_BYTES = 1, 2, 0x04, 0x80
 _MAX_DIGITS = 16
 
@@ -32,7 +37,8 @@ class PinRequest:
 
     def __post_init__(self) -> None:
         if not (
-            tuple(self.command[:2]) in _PIN_COMMANDS
+            _PINS_IN.get(tuple(self.command[:2])) == self.prompts[: len(self.offsets)]
+            and (len(self.offsets) == 1 or self.offsets[1] - self.offsets[0] >= self.block % 16)
             and len(self.command) >= 4
             and 1 <= self.most <= _MAX_DIGITS
             and self.fewest <= self.most

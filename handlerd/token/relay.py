@@ -1,12 +1,14 @@
 """Puts the card of one of this machine's readers into a token's slot."""
 
 import asyncio
+from contextlib import ExitStack
 
 from handlerd.errors import Refusal
 from handlerd.machine.events import Blinded, Observed, Slot
 from handlerd.pcsc.connection import Connection
 from handlerd.pcsc.watcher import Watcher
 from handlerd.token.reader import Reader
+from handlerd.worker import Worker
 
 _RETRY = 1.0
 
@@ -32,16 +34,23 @@ class Relay:
                 self._holding = asyncio.create_task(self._hold(slot.counter))
 
     async def _hold(self, counter: int) -> None:
-        while not (card := await asyncio.to_thread(self._connect, counter)):
-            await asyncio.sleep(_RETRY)
+        """One thread opens the connection and then closes it, however early we are cancelled."""
+        worker, held = Worker("relay"), ExitStack()
         try:
+            while not (
+                card := await asyncio.wrap_future(
+                    worker.submit(lambda: self._connect(counter, held))
+                )
+            ):
+                await asyncio.sleep(_RETRY)
             self._reader.insert(card)
             await asyncio.Future()
         finally:
-            asyncio.get_running_loop().run_in_executor(None, card.close)
+            worker.submit(held.close)
+            worker.close()
 
-    def _connect(self, counter: int) -> Connection | None:
-        try:
-            return Connection(self._name, counter, exclusive=True)  # its ATR comes with a reset
+    def _connect(self, counter: int, held: ExitStack) -> Connection | None:
+        try:  # its ATR comes with the first reset
+            return held.enter_context(Connection(self._name, counter, exclusive=True))
         except Refusal:
             return None

@@ -4,7 +4,7 @@ import select
 import socket
 import threading
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import Any
 
 from handlerd.logs import log
@@ -62,10 +62,14 @@ class Server:
             self._link.end()
 
     def _take(self, connection: socket.socket) -> None:
-        if not self._transport.admits(connection):
-            log.warning("refused a link", peer=str(connection.getpeername()))
-            connection.close()
-            return
+        with ExitStack() as unless_taken:
+            unless_taken.enter_context(connection).settimeout(_SEND_SECONDS)
+            if not self._transport.admits(connection):
+                log.warning("refused a link", peer=str(connection.getpeername()))
+                return
+            if not connection.recv(1, socket.MSG_PEEK):  # somebody only looked whether we are here
+                return
+            unless_taken.pop_all()
         if self._link:
             self._link.end()
         packet = self._transport.packet_size(connection)
@@ -86,7 +90,6 @@ class _Link:
         self._sending = threading.RLock()
         self._waiting = threading.Semaphore(_MAX_WAITING)
         self._subscribed = self._over = False
-        link.settimeout(_SEND_SECONDS)
 
     def end(self) -> None:
         self._break()

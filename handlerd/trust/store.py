@@ -1,13 +1,15 @@
 """Who has enrolled which card: one file for each, `enrollments/USER/FINGERPRINT.json`.
 
 The name of a file is enough to lock for a card; only its content can let the card log in.
+`cards/FINGERPRINT` links to the owner's directory, which only saves searching for it.
 """
 
 import base64
+import errno
 import json
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
@@ -38,9 +40,10 @@ class Enrollment:
 class Store:
     def __init__(self, state_dir: Path) -> None:
         self._root = state_dir / "enrollments"
+        self._hints = state_dir / "cards"
 
     def users(self) -> list[str]:
-        return [unquote(name) for name in self._list(self._root)]
+        return [unquote(name) for name in self._list(self._root) if name[0] != "."]
 
     def fingerprints(self, user: str) -> list[str]:
         names = self._list(self._directory(user))
@@ -48,9 +51,14 @@ class Store:
 
     def owner(self, fingerprint: str) -> str:
         """Empty if nobody has enrolled this card."""
+        with suppress(OSError):
+            hinted = unquote(Path(os.readlink(self._hints / fingerprint)).name)
+            if os.path.exists(self._path(hinted, fingerprint)):
+                return hinted
         # One unreadable directory must not hide the others; `os.path.exists` passes over it.
-        found = (user for user in self.users() if os.path.exists(self._path(user, fingerprint)))
-        return next(found, "")
+        names = (name for name in self._list(self._root) if name[0] != ".")
+        found = (n for n in names if os.path.exists(f"{self._root}/{n}/{fingerprint}.json"))
+        return unquote(next(found, ""))
 
     def get(self, user: str, fingerprint: str) -> Enrollment:
         path = self._path(user, fingerprint)
@@ -104,7 +112,9 @@ class Store:
             files.make_directory(self._root, 0o755)
             files.check_protected(self._root)
             if not os.access(self._root, os.W_OK):
-                raise PermissionError(0, "Permission denied", str(self._root))
+                read_only = os.statvfs(self._root).f_flag & os.ST_RDONLY
+                number = errno.EROFS if read_only else errno.EACCES
+                raise OSError(number, os.strerror(number), str(self._root))
 
     def add(
         self, user: str, profile: str, certificate: x509.Certificate, pinned: bool
@@ -125,12 +135,17 @@ class Store:
             files.make_directory(self._directory(user), 0o755)
             data = json.dumps(entry, indent=2).encode() + b"\n"
             files.write_atomically(self._path(user, enrollment.fingerprint), data, 0o644)
+        with suppress(OSError):
+            files.make_directory(self._hints, 0o755)
+            (hint := self._hints / enrollment.fingerprint).unlink(missing_ok=True)
+            hint.symlink_to(f"../enrollments/{self._directory(user).name}")
         return enrollment
 
     def remove(self, user: str, fingerprint: str) -> None:
         with self._reporting():
             self._path(user, fingerprint).unlink()
             files.sync_directory(self._directory(user))
+            (self._hints / fingerprint).unlink(missing_ok=True)
 
     def _directory(self, user: str) -> Path:
         name = quote(user, safe="@")

@@ -230,6 +230,7 @@ long link_call(struct link *link, struct call *call)
     if (result == PENDING) {
         result = link->gone || !link->shown ? IFD_ICC_NOT_PRESENT : IFD_RESPONSE_TIMEOUT;
         shutdown(socket, SHUT_RDWR); /* or the answer would be taken for the next one's */
+        link->present = false;
         link->gone = true;
     }
     link->call = NULL;

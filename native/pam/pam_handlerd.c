@@ -112,8 +112,10 @@ static int answer(struct attempt *attempt, const char *method, const char *pin)
 static int ask_pin(struct attempt *attempt, const char *text)
 {
     /* Some lockers give the same text to every prompt, which must not cost a second card a try. */
-    if (attempt->typed && !attempt->level)
+    if (attempt->typed && !attempt->level) {
+        say(attempt, PAM_ERROR_MSG, "Another card is needed too; try again with its PIN.");
         return PAM_AUTH_ERR;
+    }
     discard(&attempt->typed);
     int status = pam_prompt(attempt->pamh, PAM_PROMPT_ECHO_OFF, &attempt->typed, "%s ", text);
     if (status != PAM_SUCCESS || !attempt->typed)
@@ -146,7 +148,10 @@ static int on_prompt(struct attempt *attempt, sd_bus_message *signal)
     if (same(kind, "last-try"))
         return ask_last_try(attempt, text);
     say(attempt, PAM_TEXT_INFO, text);
-    if ((attempt->on_pad = same(kind, "use-pinpad")))
+    attempt->on_pad = same(kind, "use-pinpad");
+    if (attempt->on_pad && attempt->level)
+        discard(&attempt->typed); /* that was the PIN of the card before */
+    if (attempt->on_pad)
         attempt->deadline = now() + PAD_TIMEOUT;
     else if (same(kind, "use-handler"))
         attempt->deadline = now() + CARD_TIMEOUT;
@@ -165,11 +170,11 @@ static int on_refusal(struct attempt *attempt, const sd_bus_error *error)
         return PAM_USER_UNKNOWN;
     if (same(name, "PermissionDenied"))
         return PAM_PERM_DENIED;
-    if (same(name, "InvalidPin"))
+    if (same(name, "InvalidPin") && !attempt->on_pad)
         return leave_for_password(attempt);
     bool no_card = same(name, "NotEnrolled") || same(name, "NoCard") ||
                    same(name, "WrongCard") || same(name, "Unavailable");
-    if (no_card && !attempt->typed)
+    if (no_card && !attempt->typed && !attempt->level)
         return PAM_AUTHINFO_UNAVAIL;
 
     pam_syslog(attempt->pamh, LOG_NOTICE, "refused: %s", name);

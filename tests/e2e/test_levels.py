@@ -9,6 +9,7 @@ import pytest
 from handlerd.token.stack import wait_for
 from tests.support.cards import PIN
 from tests.support.desk import READER, lost
+from tests.support.situations import stalled
 from tests.support.terminal import Terminal
 
 TWO_CARDS = f"""
@@ -52,7 +53,7 @@ def test_losing_the_card_drops_a_level_and_losing_the_token_locks(remote):
     wait_for(lambda: level(remote) == 1, "the lower level")
     remote.pull()
     remote.expect_locks(("alice", "removed"))
-    assert remote.events("agent", "locked")[0]["reader"] == READER
+    assert wait_for(lambda: remote.events("agent", "locked"), "the log")[0]["reader"] == READER
     assert remote.peer.signals[-4:] == [
         ("LevelChanged", "alice", 1),
         lost("removed", reader=remote.readers[1]),
@@ -120,6 +121,25 @@ def test_handler_is_asked_and_only_its_own_connection_is_heard(remote):
     assert remote.peer.login().result(30) == "NotEnrolled", "a sensor alone is no usual login"
     remote.kill("daemon")
     remote.expect_locks(("alice", "daemon-lost"))
+
+
+def test_sensor_that_comes_back_calls_no_lock_off_and_one_that_hangs_locks(remote):
+    remote.configure(WITH_SENSOR)
+    remote.start_all().log_in(remote.enrolled())
+    (cable := remote.directory / "carrier").write_text("1")
+    remote.start(
+        "sensor", [sys.executable, SENSOR, "docked", cable, "alice"], lambda: level(remote)
+    )
+    with stalled(remote.processes["sensor"]):
+        remote.expect_locks(("alice", "handler-lost"))
+    wait_for(lambda: level(remote), "the level")
+    remote.processes["agent"].terminate()
+    remote.processes["agent"].wait()
+    for text, expected in (("0", 0), ("1", 1)):
+        cable.write_text(text)
+        wait_for(lambda n=expected: level(remote) == n, "the level")
+    remote.start_agent()
+    remote.expect_locks(("alice", "failed"))
 
 
 def test_not_even_root_speaks_for_another_accounts_mechanism(remote):

@@ -2,9 +2,11 @@
 
 import signal
 import subprocess
+from unittest.mock import Mock
 
 import pytest
 
+from handlerd.errors import bad_setup
 from handlerd.pcsc import part10
 from handlerd.pcsc.part10 import Feature, Outcome, Validation
 from handlerd.token.keypad import BACKSPACE, CANCEL
@@ -125,6 +127,26 @@ def test_direct_entry_that_was_cancelled_grants_nothing(remote):
     remote.token.type(PIN)
     assert remote.peer.authenticate(WRONG_PIN) == "WrongPin"
     assert (card.pins_sent, remote.peer.is_authenticated()) == (2, False)
+
+
+@both_ways
+def test_reader_that_refuses_the_request_locks_nobody(remote, way):
+    with_pad(remote, way)
+    assert remote.peer.authenticate(PIN) is None
+    remote.token.reader.features[way[0]] = Mock(side_effect=bad_setup("as libccid does"))
+    assert remote.peer.authenticate("") == "PadParameter"
+    remote.peer.expect(AUTHENTICATED)
+    remote.expect_undisturbed()
+
+
+def test_pin_change_on_a_direct_pad_takes_ctrl_c_and_no_empty_new_pin(remote):
+    card = with_pad(remote, DIRECT)
+    assert "6 to 8" in remote.run("change-pin", "--pin-stdin", stdin=PIN).stderr
+    with Terminal("change-pin") as terminal:
+        terminal.expect("Only its Cancel key")
+        terminal.process.send_signal(signal.SIGINT)
+        assert terminal.finish("") == -signal.SIGINT
+    assert all(command[1] != 0x24 for command in card.commands)
 
 
 def test_reader_without_an_ok_key(remote):

@@ -3,6 +3,7 @@
 import random
 import signal
 import socket
+import time
 from contextlib import suppress
 
 import pytest
@@ -12,7 +13,7 @@ from handlerd.pcsc.connection import Connection
 from handlerd.pcsc.selection import choose_card
 from handlerd.token import wire
 from handlerd.token.stack import HANDLERD, wait_for
-from tests.support.cards import PIN, Card
+from tests.support.cards import PIN, Card, is_signing
 from tests.support.desk import AUTHENTICATED, PRESENTED, READER, lost
 from tests.support.remote import WATCHED, soft_card
 from tests.support.terminal import Terminal
@@ -56,18 +57,37 @@ def test_silent_token_is_removed_and_comes_back_as_a_new_card(remote):
     assert remote.peer.is_authenticated() is False
 
 
-def test_token_relays_the_card_of_a_local_reader(remote):
+def test_token_relays_a_local_card_through_bounces_and_a_stopped_terminal(remote):
     remote.configure(f'[readers]\nignore = ["{remote.readers[1]}"]')
     remote.start_all().token.server.switch_off()
-    argv = [*HANDLERD, "token", "--reader", remote.readers[1], "--socket", remote.token.path]
-    remote.start("token", argv, lambda: "serving" in remote.log("token"))
-    remote.insert(card := remote.enrolled(key_type=Key.RSA_2048), 1)
-    remote.peer.expect(PRESENTED)
-    assert remote.peer.authenticate(PIN) is None
-    assert "Another program" in remote.run("apdu", "--reader", "01 00", stdin="00200080").stderr
-    remote.pull(1)
-    remote.peer.expect(AUTHENTICATED, lost("removed"))
-    assert not card.applet.pin.verified
+    options = ["--reader", remote.readers[1], "--socket", str(remote.token.path)]
+    with Terminal("token", *options) as token:
+        token.expect("(*) link")
+        for pause in range(30):
+            remote.insert(Card(), 1, wait=False)
+            time.sleep(pause / 10_000)
+        remote.insert(card := remote.enrolled(key_type=Key.RSA_2048), 1)
+        wait_for(lambda: remote.peer.authenticate(PIN) is None, "a login")
+        assert "Another program" in remote.run("apdu", "--reader", "01 00", stdin="00200080").stderr
+        assert "already in use" in remote.run("token", *options).stderr
+        token.type("\x13")  # Ctrl-S
+        assert remote.peer.authenticate(PIN) is None
+        assert (remote.locks(), card.applet.pin.verified) == ([], False)
+        remote.pull(1)
+        remote.expect_locks(("alice", "removed"))
+
+
+def test_swap_during_a_command_counts_as_one(remote):
+    card = remote.start_all().present(remote.enrolled())
+    for _ in range(10):
+        _, before = choose_card(READER)
+        card.tamper = lambda apdu, answer: (
+            (is_signing(apdu) and remote.insert(card, wait=False)) or answer
+        )
+        assert remote.peer.authenticate(PIN) == "CardRemoved"
+        card.tamper = lambda _, answer: answer
+        wait_for(lambda: remote.peer.authenticate(PIN) is None, "a login")
+        assert choose_card(READER)[1] - before <= 4
 
 
 def test_no_reinsertion_is_too_quick(remote):

@@ -1,6 +1,7 @@
 """Virtual cards for tests: they log what they are sent, and can be made to misbehave."""
 
 import functools
+import time
 from contextlib import contextmanager
 
 import pytest
@@ -28,6 +29,7 @@ class Card:
     """Also a `Link`, for tests that need no reader."""
 
     max_data, has_pinpad = 0, False
+    seconds = 0  # that it has spent on commands
 
     def __init__(
         self,
@@ -65,7 +67,10 @@ class Card:
 
     def transmit(self, apdu):
         self.commands.append(apdu)
-        return self.tamper(apdu, self.chip.transmit(apdu))
+        start = time.perf_counter()
+        response = self.chip.transmit(apdu)
+        self.seconds += time.perf_counter() - start
+        return self.tamper(apdu, response)
 
     def become(self, other):
         """Be swapped for another card without the reader noticing."""

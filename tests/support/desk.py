@@ -78,6 +78,9 @@ class Desk(Stack):
         assert sorted(self.locks()[start:]) == sorted(locks)
         self._locks_expected += len(locks)
 
+    def forget_locks(self):
+        self._locks.write_text("")
+
     def expect_undisturbed(self):
         """Alice is still authenticated: the next signal and lock are those of this removal."""
         assert self.peer.is_authenticated() is True

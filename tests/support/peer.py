@@ -95,6 +95,10 @@ class Peer:
         ]
         return [(m.member, *(m.body[::2] if m.member == "Prompt" else m.body)) for m in ours]
 
+    def forget(self):
+        self.messages.clear()
+        self._expected = 0
+
     def expect(self, *signals):
         """Wait for exactly these signals to be the next ones."""
         try:

@@ -121,6 +121,15 @@ class TokenDesk(Desk):
         with mock.patch.dict(os.environ, asan() if self.sanitized else {}):
             self.start_pcscd_with("\n".join(entries))
 
+    def settle(self):
+        """Until the daemon has read every card that is in."""
+
+        def states():
+            readers = self.peer.get("Readers")
+            return [readers[name]["state"] in ("present", "authenticated") for name in self.readers]
+
+        wait_for(lambda: states() == [bool(t.reader.slot[0]) for t in self.tokens], "the daemon")
+
     def insert(self, card, slot=0, wait=True):
         self.tokens[slot].reader.insert(card)
         if wait:

@@ -91,10 +91,10 @@ def second_seat(writable_sys):
 @pytest.fixture
 def pretend_sleep(writable_sys):
     """logind's real sequence for a suspend, with a script in place of the kernel's part."""
-    Path("/sys/power").mkdir()
+    Path("/sys/power").mkdir(exist_ok=True)
     Path("/sys/power/state").write_text("mem\n")
     script, result = Path("/run/sleep.sh"), Path("/run/asleep")
-    (drop_in := Path("/run/systemd/system/systemd-suspend.service.d")).mkdir(parents=True)
+    (drop_in := Path("/run/systemd/system/systemd-suspend.service.d")).mkdir(exist_ok=True)
     (drop_in / "test.conf").write_text(f"[Service]\nExecStart=\nExecStart=/bin/sh {script}\n")
     run("systemctl", "daemon-reload")
     run("systemctl", "restart", "systemd-logind")

@@ -128,3 +128,16 @@ def test_only_the_listed_account_raises_a_level(desktop):
     run("systemctl", "stop", "docked")
     expect_level(2)
     assert not desktop.locked
+
+
+def test_no_target_is_up_during_a_sleep_although_the_sensor_goes_on(desktop, pretend_sleep):
+    configure('[[levels]]\nrequire = ["docked"]\n[mechanisms.docked]\naccount = "docked"')
+    Path("/run/carrier").write_text("1")
+    run("systemctl", "start", "docked")
+    expect_level(1)
+    # The sensor reports every second, and the sleep lasts until it has.
+    asleep = "busctl monitor --match member=Report | grep -qm1 Member=Report; "
+    assert pretend_sleep(f"{asleep}systemctl is-active handlerd-level@1.target") == "inactive\n"
+    expect_level(1)
+    assert desktop.locked
+    run("systemctl", "stop", "docked")

@@ -19,7 +19,8 @@ class Rig:
     """Alice's PIV cards in the readers "token" and "slot", and what the machine says of them."""
 
     def __init__(self, ladder=LADDER):
-        self.core, self.slots, self.said, self.count = Core({}, ladder), {}, [], 0
+        self.core, self.slots, self.said, self.count = Core({}), {}, [], 0
+        self.send(events.Configured(ladder))
         self.send(events.Observed({}))
 
     def send(self, event):
@@ -102,7 +103,7 @@ def test_raising_and_dropping(ladder, steps, levels):
         (LADDER, "", 2, ["token", "slot"]),
         (LADDER, "", None, ["token"]),
         (LADDER, "+token", 2, ["slot"]),
-        (LADDER, "+slot +sensor", 3, ["token"]),
+        (LADDER, "+slot +sensor", 3, ["token", "slot"]),
         (LADDER, "+token +slot", 3, ["sensor", "slot"]),
         (LADDER, "+token +slot +sensor", 3, ["slot"]),
         (LADDER, "-slot", 2, ["token", Failure.NO_CARD]),
@@ -120,6 +121,13 @@ def test_login_runs_what_is_missing_in_order_and_always_proves_something(ladder,
     for step in held.split():
         rig.do(step)
     assert rig.log_in(level) == run
+
+
+def test_usual_login_reaches_the_level_that_keeps_the_screen_open():
+    rig = Rig()
+    rig.send(events.Configured(LADDER, lock_below=2))
+    rig.do("+token")
+    assert rig.log_in() == [Failure.NO_CARD]
 
 
 def test_one_pin_goes_to_the_lowest_card_that_is_missing():

@@ -2,6 +2,7 @@
 
 import threading
 from contextlib import suppress
+from unittest.mock import Mock
 
 import pytest
 from hypothesis import given, seed, settings
@@ -107,6 +108,11 @@ def test_features(listing, pin_properties, properties):
     named(features.mct_universal, 2, 1, b"x")
 
 
+def test_busy_reader_is_not_taken_for_one_without_features():
+    with refused(Failure.CARD_BUSY):
+        Features(Mock(side_effect=Refusal(Failure.CARD_BUSY, "Busy.")))
+
+
 def test_features_have_the_byte_order_and_defaults_of_part_10():
     answers = {
         part10.GET_FEATURES: h("1204 42330012"),
@@ -157,6 +163,8 @@ def test_pin_blocks_and_our_own_requests():
     assert pin_request.to_verify(FORMAT_2).fill(["12345"]) == h("0020000108 25 12345F FFFFFFFF")
     with pytest.raises(pin_request.BadRequest):  # PUT DATA would let the host read the PIN back
         pin_request.to_verify(PIV_VERIFY.replace(h("00200080"), h("00DB3FFF")))
+    with pytest.raises(pin_request.BadRequest):  # under the prompt "PIN", this would set another
+        pin_request.to_verify(PIV_VERIFY.replace(h("00200080"), h("00240080")))
     sent = []
     answers = {
         part10.GET_FEATURES: h("0604 00000006 0704 00000007 0A04 0000000A"),

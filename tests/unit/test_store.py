@@ -92,4 +92,4 @@ def test_modes_do_not_depend_on_the_umask(tmp_path, umask):
     finally:
         os.umask(before)
     modes = [path.stat().st_mode & 0o777 for path in sorted(tmp_path.rglob("*"))]
-    assert modes == [0o750, 0o755, 0o755, 0o644]
+    assert modes == [0o750, *[0o755] * 4, 0o644]

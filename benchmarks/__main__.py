@@ -1,0 +1,68 @@
+"""Runs the named parts, or all, and writes their results into the marked places of the docs."""
+
+import re
+import statistics
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+from benchmarks import chart, comparison, growth, soak
+from benchmarks.rig import spread, table
+from handlerd.token import namespace
+from tests.support import ACCOUNTS
+
+_ROOT = Path(__file__).parents[1]
+_DOCUMENTS = (_ROOT / "docs/benchmarks.md", _ROOT / "README.md")
+
+
+def _write(name: str, text: str) -> None:
+    print(text, flush=True)
+    for path in _DOCUMENTS:
+        place = rf"(<!-- {name} -->\n).*?(<!-- end -->)"
+        path.write_text(re.sub(place, lambda m: m[1] + text + m[2], path.read_text(), flags=re.S))
+
+
+def _peers() -> str:
+    results = comparison.compare()
+    each = list(results.values())
+    right: list[float] = [sum(result.situations.values()) for result in each]
+    medians = [statistics.median(result.removals) for result in each]
+    panels: dict[str, list[float]] = {
+        "Removal to lock, ms": medians,
+        "Context switches a minute": [result.switches for result in each],
+        "Memory, MiB": [result.memory for result in each],
+        "Right, of 12 situations": right,
+    }
+    (_ROOT / "docs/benchmarks.svg").write_text(chart.draw(list(results), panels))
+    verdicts = [
+        [name, *("right" if result.situations[name] else "**wrong**" for result in each)]
+        for name in each[0].situations
+    ]
+    _write("situations", table(["", *results], *verdicts))
+    return table(
+        ["", *results],
+        ["Removal until the lock has run, ms (median / 99th)", *(spread(r.removals) for r in each)],
+        ["Context switches a minute, idle", *(result.switches for result in each)],
+        ["Memory (PSS), MiB", *(f"{result.memory:.1f}" for result in each)],
+        ["Right outcome in twelve situations", *right],
+    )
+
+
+def _logins() -> str:
+    rows = [[name, spread(times), apdus] for name, (times, apdus) in comparison.logins().items()]
+    return table(["", "Time, ms", "APDUs"], *rows)
+
+
+_PARTS: dict[str, Callable[[], str]] = {
+    "peers": _peers,
+    "logins": _logins,
+    "growth": growth.growth,
+    "load": growth.under_load,
+    "soak": soak.soak,
+}
+
+if not set(sys.argv[1:]) <= _PARTS.keys():
+    sys.exit(f"usage: scripts/benchmark [{' | '.join(_PARTS)}]...")
+namespace.enter(ACCOUNTS)
+for part in sys.argv[1:] or _PARTS:
+    _write(part, _PARTS[part]())
