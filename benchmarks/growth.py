@@ -35,6 +35,7 @@ def with_readers(count: int) -> list[str]:
 
 def with_enrolments(count: int) -> list[str]:
     with new_rig() as rig:
+        rig.store.check_free = lambda *_: None  # they are, and the search would take minutes
         for number in range(count - 1):  # these all come before alice in the alphabet
             rig.store.add(f"a{number}", "piv", CA.issue("other", key_for(Key.P_256)), False)
         rig.start_monitor()

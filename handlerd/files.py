@@ -19,6 +19,17 @@ _MARKS = (
 )
 
 
+def exists(path: Path) -> bool:
+    """Unlike `Path.exists`, this never takes a file that it cannot reach for an absent one."""
+    try:
+        path.stat()
+    except FileNotFoundError:
+        return False
+    except OSError as error:
+        raise bad_setup(f"{path}: {error.strerror}") from None
+    return True
+
+
 def read_bytes(path: Path, limit: int) -> bytes:
     try:
         # Non-blocking, so that opening a pipe cannot hang us.

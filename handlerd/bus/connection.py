@@ -246,6 +246,7 @@ class Connection:
         del self._pending[reply.reply_serial]
         if reply.signature == "h":
             reply.body = [reply.unix_fds.pop(reply.body[0])]
+            os.set_inheritable(reply.body[0], False)  # a locker must not hold our sleep inhibitor
         text = reply.body[0] if reply.signature.startswith("s") else reply.error_name
         then(BusError(text, reply.error_name) if failed else reply.body)
 

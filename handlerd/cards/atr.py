@@ -19,6 +19,11 @@ class Atr:
     checksum_ok: bool
 
     @property
+    def contactless(self) -> bool:
+        """The form that PC/SC has a contactless reader make up."""
+        return self.interface == {"TD1": 0x80, "TD2": 0x01}
+
+    @property
     def extended_apdus(self) -> bool:
         # The category 80 is followed by compact TLV; 00 by that and three bytes of status.
         objects = {b"\x80": self.historical[1:], b"\0": self.historical[1:-3]}

@@ -1,7 +1,9 @@
 """PIV cards (NIST SP 800-73), using the authentication key in slot 9A."""
 
+import functools
 import hashlib
 import zlib
+from contextlib import suppress
 from enum import IntEnum
 
 from handlerd.cards import tlv
@@ -30,7 +32,8 @@ from handlerd.errors import Failure, Refusal
 AID = bytes.fromhex("A00000030800001000")
 CERTIFICATE_OBJECT = bytes.fromhex("5FC105")
 SLOT = 0x9A
-PIN_REFERENCE = 0x80
+PIN_REFERENCE, GLOBAL_PIN_REFERENCE = 0x80, 0x00
+DISCOVERY_OBJECT = bytes.fromhex("7E")
 LOG_OUT = 0xFF
 ALGORITHMS = {Key.RSA_2048: 0x07, Key.RSA_3072: 0x05, Key.P_256: 0x11, Key.P_384: 0x14}
 
@@ -57,6 +60,8 @@ class Tag(IntEnum):
     AUTHENTICATION = 0x7C
     CHALLENGE = 0x81
     RESPONSE = 0x82
+    DISCOVERY = 0x7E
+    PIN_POLICY = 0x5F2F
 
 
 class Piv:
@@ -67,11 +72,14 @@ class Piv:
 
     def __init__(self, link: Link) -> None:
         self._link = link
+        self._reference = functools.cache(self._ask_for_reference)
 
     def certificate(self) -> bytes:
         request = tlv.encode(Tag.TAG_LIST, CERTIFICATE_OBJECT)
         response = self._send(Instruction.GET_DATA, 0x3F, 0xFF, request, LONG)
         fields = {}
+        if response.status == Status.SECURITY_NOT_SATISFIED:
+            raise card_error("it keeps its certificate back; try a reader with contacts")
         if response.status != Status.NOT_FOUND:
             fields = tlv.decode(tlv.field(response.expect("show its certificate"), Tag.DATA))
         if not (certificate := fields.get(Tag.CERTIFICATE)):
@@ -80,7 +88,7 @@ class Piv:
         return _inflate(certificate) if compressed else certificate
 
     def tries_left(self) -> int | None:
-        response = self._send(Instruction.VERIFY, 0, PIN_REFERENCE)
+        response = self._send(Instruction.VERIFY, 0, self._reference())
         self.tells_tries = not is_firewalled(self._link, response)
         return 0 if response.status == Status.PIN_BLOCKED else response.tries_left
 
@@ -94,15 +102,19 @@ class Piv:
         if isinstance(pin, str):
             response = self._send_pins(Instruction.VERIFY, pin)
         else:
-            response = pin.verify(_pin_format(Instruction.VERIFY, ""))
+            response = pin.verify(self._pin_format(Instruction.VERIFY, ""))
         check_verified(response, Status.PIN_BLOCKED)
 
     def change_pin(self, pins: tuple[str, str] | Pad) -> None:
         if isinstance(pins, tuple):
             response = self._send_pins(Instruction.CHANGE_REFERENCE_DATA, *pins)
         else:
-            form = _pin_format(Instruction.CHANGE_REFERENCE_DATA, "", "")
+            form = self._pin_format(Instruction.CHANGE_REFERENCE_DATA, "", "")
             response = pins.modify(form, with_old=True)
+        if response.status in (Status.CONDITIONS_NOT_SATISFIED, Status.WRONG_DATA):
+            raise Refusal(
+                Failure.INVALID_PIN, "The card refuses this new PIN; it may be too simple."
+            )
         check_verified(response, Status.PIN_BLOCKED)
 
     def sign(self, key: Key, challenge: bytes) -> Signature:
@@ -120,11 +132,11 @@ class Piv:
 
     def log_out(self) -> None:
         clear_or_reset(
-            self._link, lambda: self._send(Instruction.VERIFY, LOG_OUT, PIN_REFERENCE).ok
+            self._link, lambda: self._send(Instruction.VERIFY, LOG_OUT, self._reference()).ok
         )
 
     def still_selected(self) -> bool:
-        response = self._send(Instruction.VERIFY, 0, PIN_REFERENCE)
+        response = self._send(Instruction.VERIFY, 0, self._reference())
         return response.tries_left is not None or response.status in (Status.OK, Status.PIN_BLOCKED)
 
     def _allows_letters(self) -> bool:
@@ -134,26 +146,41 @@ class Piv:
             or self._send(Instruction.YUBICO_GET_VERSION, 0, 0, le=0).ok
         )
 
+    def _ask_for_reference(self) -> int:
+        """The card may say that its holder knows the Global PIN rather than the applet's."""
+        request = tlv.encode(Tag.TAG_LIST, DISCOVERY_OBJECT)
+        response = self._send(Instruction.GET_DATA, 0x3F, 0xFF, request, le=0)
+        with suppress(Refusal):
+            policy = tlv.field(tlv.field(response.data, Tag.DISCOVERY), Tag.PIN_POLICY)
+            if response.ok and len(policy) == 2 and policy[0] & 0x20 and policy[1] == 0x20:
+                return GLOBAL_PIN_REFERENCE
+        return PIN_REFERENCE
+
+    def _pin_format(self, instruction: Instruction, *blanks: str) -> PinFormat:
+        command = Command(0, instruction, 0, self._reference(), _padded(*blanks))
+        return PinFormat(command.encode(), block=8, fewest=6, most=8)
+
     def _send_pins(self, instruction: Instruction, *pins: str) -> Response:
-        return past_the_reader(self._link, send(self._link, _pin_command(instruction, *pins)))
+        return past_the_reader(
+            self._link, self._send(instruction, 0, self._reference(), _padded(*pins))
+        )
 
     def _send(
         self, instruction: Instruction, p1: int, p2: int, data: bytes = b"", le: int | None = None
     ) -> Response:
-        return send(self._link, Command(0, instruction, p1, p2, data, le))
+        response = send(self._link, Command(0, instruction, p1, p2, data, le))
+        if 0 < (tries := response.status - Status.NOT_VERIFIED) < 16:  # as a YubiKey NEO counts
+            return Response(b"", Status.TRIES_LEFT + tries)
+        return response
 
 
-def _pin_command(instruction: Instruction, *pins: str) -> Command:
-    data = b"".join(pin.encode().ljust(8, b"\xff") for pin in pins)
-    return Command(0, instruction, 0, PIN_REFERENCE, data)
-
-
-def _pin_format(instruction: Instruction, *blanks: str) -> PinFormat:
-    return PinFormat(_pin_command(instruction, *blanks).encode(), block=8, fewest=6, most=8)
+def _padded(*pins: str) -> bytes:
+    return b"".join(pin.encode().ljust(8, b"\xff") for pin in pins)
 
 
 def _inflate(data: bytes) -> bytes:
     inflater = zlib.decompressobj(zlib.MAX_WBITS | 32)  # gzip, or the zlib that some issuers use
+    data = data[4:] if data.startswith(b"\x01\x00") else data  # Net iD puts a length first
     try:
         certificate = inflater.decompress(data, MAX_RESPONSE)
     except zlib.error:

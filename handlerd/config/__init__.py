@@ -106,8 +106,8 @@ def load() -> Config:
     main = Path(named).absolute() if named else DEFAULT_PATH
     extra = main.parent / "conf.d"
     try:
-        paths = [main] if named or main.exists() else []
-        if extra.exists():
+        paths = [main] if named or files.exists(main) else []
+        if files.exists(extra):
             files.check_protected(extra)
             paths += sorted(p for p in extra.iterdir() if p.suffix == ".toml" and p.name[0] != ".")
     except OSError as error:

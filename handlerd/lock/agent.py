@@ -2,6 +2,7 @@
 
 import asyncio
 import signal
+import time
 from collections.abc import Coroutine
 from contextlib import suppress
 from dataclasses import asdict, replace
@@ -27,6 +28,7 @@ _MAX_RETRY_DELAY = 30.0
 _WAIT_FOR_DAEMON = 1.0
 _WAIT_FOR_LOCKERS = 3.0
 _WAIT_BLINDLY = 1.0
+_AFTER_SLEEP = 30.0  # awake, in which a reader that lost its power may still report a removal
 
 
 class Agent:
@@ -40,6 +42,7 @@ class Agent:
         self._tasks: set[asyncio.Task[None]] = set()
         self._retries: dict[str, asyncio.TimerHandle] = {}
         self._debtors: set[str] = set()  # whom their last loss left below the level
+        self._settled_at = 0.0
         self._news = asyncio.Event()
         self._targets = Targets(lambda: self._ledger.levels or {})
 
@@ -143,7 +146,10 @@ class Agent:
 
     async def _act(self, target: Target, waited: float) -> None:
         lock, patience = target.lock, self._policy.config.confirm_timeout
-        action = self._policy.action(lock, late=waited > 0)
+        if lock.reason == Reason.SLEEP:
+            self._settled_at = time.monotonic() + _AFTER_SLEEP
+        gentle = waited > 0 or time.monotonic() < self._settled_at
+        action = self._policy.action(lock, gentle)
         try:
             started = await action(target) if action else Started("not locked", {"action": "none"})
         except Exception as error:  # noqa: BLE001 - whatever went wrong, the lock is still owed

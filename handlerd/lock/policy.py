@@ -25,12 +25,12 @@ class Policy:
             return False
         return lock.user == user if lock.user else self.config.lock_cards == "any"
 
-    def action(self, lock: Lock, late: bool) -> Action | None:
+    def action(self, lock: Lock, gentle: bool) -> Action | None:
         if self.command:
             return actions.command(self.command)
         name = self.config.lock_action
         # An upgrade or a sleep must not cost anyone their unsaved work; nor must a late retry.
-        if name == "logout" and (late or not lock.deliberate):
+        if name == "logout" and (gentle or not lock.deliberate):
             name = "lock"
         return _named(name, self.config.lock_command)
 

@@ -1,6 +1,5 @@
 """A shared connection to one insertion of one card."""
 
-import functools
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Self
@@ -31,6 +30,7 @@ class Connection:
             self._mode = scard.SCARD_SHARE_DIRECT
         self.atr = b""
         self.was_reset = False  # by another program, since the last transaction
+        self._features: Features | None = None
         self._open = ExitStack()
         self._connect()
 
@@ -58,9 +58,11 @@ class Connection:
     def t0(self) -> bool:
         return bool(self._protocol == scard.SCARD_PROTOCOL_T0)
 
-    @functools.cached_property
+    @property
     def features(self) -> Features:
-        return Features(self._control)
+        # Not a cached_property: in Python 3.11 its one lock would make all readers wait for this.
+        self._features = self._features or Features(self._control)
+        return self._features
 
     @property
     def has_pinpad(self) -> bool:
@@ -69,9 +71,11 @@ class Connection:
     @property
     def max_data(self) -> int:
         try:
-            capable = not self.t0 and atr.parse(self.atr).extended_apdus
+            card = atr.parse(self.atr)
         except Refusal:
             return 0
+        # libccid claims them for contactless readers too, many of which fail on them.
+        capable = card.extended_apdus and not self.t0 and not card.contactless
         return self.features.max_apdu_data if capable else 0
 
     def transmit(self, apdu: bytes) -> bytes:

@@ -79,19 +79,23 @@ class Context:
     def wait(self, states: dict[str, int], seconds: float) -> dict[str, int] | None:
         """The readers' states once one differs from `states`, a reader comes, or time is up.
 
-        State 0 differs from all. None means that one of these readers no longer exists.
+        State 0 differs from all. None means that one of these readers is gone, or `cancel`.
         Names that are not ASCII are left out: pyscard corrupts its memory on them.
         """
         request = [(name, state) for name, state in states.items() if name.isascii()]
         if len(request) != _MAX_STATES:
             request.append((_NEW_READERS, 0))
         code, answer = scard.SCardGetStatusChange(self.handle, int(seconds * 1000), request)
-        if code == scard.SCARD_E_UNKNOWN_READER:
+        if code in (scard.SCARD_E_UNKNOWN_READER, scard.SCARD_E_CANCELLED):
             return None
         if code != scard.SCARD_E_TIMEOUT:
             check(code)
         self.atrs = {name: bytes(atr) for name, _, atr in answer}
         return {name: state for name, state, _ in answer if name != _NEW_READERS}
+
+    def cancel(self) -> None:
+        """End a wait, from another thread."""
+        scard.SCardCancel(self.handle)
 
     def cards(self) -> dict[str, int]:
         """The event counter of each reader that holds a card now."""

@@ -27,6 +27,7 @@ class Watcher:
         self._loop = asyncio.get_running_loop()
         self._last: Observed | Blinded | None = None
         self._sent: Observed | Blinded | None = None  # the thread's own
+        self._context: Context | None = None
         self._paused = False
         self._slept = _time_asleep()
         self._repeat: asyncio.TimerHandle | None = None
@@ -72,11 +73,17 @@ class Watcher:
     def _check(self, suspect: bool = False) -> None:
         remaining = self._beat + SILENCE - time.monotonic()
         if remaining > 0:
+            if suspect:
+                log.info("pcscd has answered")
             self._loop.call_later(remaining, self._check)
             return
         # It may be we who were stopped, so the thread gets a moment to prove otherwise.
         if suspect:
             self._report(Blinded(Reason.PCSCD_LOST), "pcscd has stopped answering.")
+        elif context := self._context:
+            # libpcsclite times a wait by the time of day, which may have been set back.
+            log.info("pcscd is late; asking it again")
+            threading.Thread(target=context.cancel, name="cancel", daemon=True).start()
         self._loop.call_later(GRACE, self._check, True)
 
     # On the thread.
@@ -86,6 +93,7 @@ class Watcher:
         while not self._loop.is_closed():
             try:
                 with Context() as context:
+                    self._context = context
                     for slots in _observations(context):
                         self._send(Observed(slots))
                         backoff = 0.05

@@ -33,7 +33,7 @@ def create(path: Path, name: str, days: int, passphrase: Callable[[], bytes]) ->
         files.make_directory(path.parent, 0o700)
         files.write_atomically(path, settings.TEMPLATE.encode(), 0o600)
     station = Settings(path)
-    if taken := [file for file in (station.ca_certificate, station.ca_key) if file.exists()]:
+    if taken := [file for file in (station.ca_certificate, station.ca_key) if files.exists(file)]:
         raise bad_setup(f"{taken[0]} exists already, and is left as it is")
     secret = serialization.BestAvailableEncryption(passphrase())
     now, serial = datetime.now(UTC), x509.random_serial_number()
@@ -128,7 +128,7 @@ class Authority:
         """The entries by serial number, and the number of the last CRL."""
         entries: dict[int, x509.RevokedCertificate] = {}
         number, path = 0, self._station.crl
-        data = files.read_bytes(path, bundles.MAX_CRL) if path.exists() else None
+        data = files.read_bytes(path, bundles.MAX_CRL) if files.exists(path) else None
         for crl in bundles.crls(data, str(path)) if data is not None else ():
             if crl.issuer != self.certificate.subject:
                 raise bad_setup(f"{path}: this is another CA's CRL; change crlFname")

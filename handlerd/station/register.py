@@ -57,7 +57,7 @@ class Register:
         with exclusively(self._counter.parent):
             # A file that has been lost must not start the count again from 1.
             serial: int | None = secrets.randbits(126) | 1 << 126
-            if self._counter.exists():
+            if files.exists(self._counter):
                 serial = parse_serial(files.read_text(self._counter, 1024))
             if serial is None or serial >= 1 << 158:
                 raise bad_setup(f"{self._counter}: expected the next serial number, in hexadecimal")

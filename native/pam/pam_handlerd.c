@@ -147,7 +147,8 @@ static int on_prompt(struct attempt *attempt, sd_bus_message *signal)
         return ask_pin(attempt, text);
     if (same(kind, "last-try"))
         return ask_last_try(attempt, text);
-    say(attempt, PAM_TEXT_INFO, text);
+    /* Even under PAM_SILENT, which sudo always sets: we are waiting for the person to act. */
+    pam_prompt(attempt->pamh, PAM_TEXT_INFO, NULL, "%s", text);
     attempt->on_pad = same(kind, "use-pinpad");
     if (attempt->on_pad && attempt->level)
         discard(&attempt->typed); /* that was the PIN of the card before */

@@ -114,6 +114,11 @@ def test_clock_that_jumps_locks_nobody_and_refuses_by_name(remote):
         clock.with_suffix(".new").write_text(offset)
         clock.with_suffix(".new").replace(clock)
         assert remote.peer.authenticate(PIN) == result
+    # libpcsclite times its wait by this clock, so after a step back it would wait for an hour.
+    clock.with_suffix(".new").write_text("-3600")
+    clock.with_suffix(".new").replace(clock)
+    wait_for(lambda: remote.events("daemon", "pcscd is late; asking it again"), "the deadline")
+    wait_for(lambda: remote.events("daemon", "pcscd has answered"), "the answer")
     remote.expect_undisturbed()
 
 

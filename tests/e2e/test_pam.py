@@ -84,10 +84,12 @@ def pam(request, modules):
     if sanitized:
         environment |= asan()
 
-    def start(user="alice", options="", stack=ALONE, service="test", items=(), caller="alice"):
+    def start(
+        user="alice", options="", stack=ALONE, service="test", items=(), caller="alice", flags=""
+    ):
         module = f"{modules[sanitized]} {options}"
         Path("/etc/pam.d", service).write_text(stack.format(module=module))
-        argv = ["pamtester", *items, service, user, "authenticate"]
+        argv = ["pamtester", *items, service, user, f"authenticate{flags}"]
         return Conversation(argv, ACCOUNTS[caller] if start.unprivileged else None, environment)
 
     start.unprivileged = request.param == "user"
@@ -118,7 +120,7 @@ def test_pinpad_is_announced_and_its_cancel_key_leads_to_the_password(remote, pa
     remote.start_all().present(remote.enrolled())
     stack = with_password(remote, "secret")
     for keys, code in ((PIN, "SUCCESS"), (WRONG_PIN, "AUTH_ERR")):
-        talk = pam(stack=stack)
+        talk = pam(stack=stack, flags="(PAM_SILENT)")  # as sudo does
         remote.token.type(keys)
         assert talk.code == code
         assert "Type the PIN on the reader's keypad (3 tries left)." in talk.shown

@@ -71,7 +71,9 @@ def test_service_has_exactly_the_members_of_the_reference(desk):
     desk.peer.expect(("Prompt", "enter-pin", 3))
     desk.expect_undisturbed()
     desk.configure('[[levels]]\nrequire = ["sensor"]\n[mechanisms.sensor]\naccount = "root"')
-    assert [desk.peer.call("Reload"), desk.peer.call("RegisterHandler", "s", "sensor")] == [None] * 2
+    assert [desk.peer.call("Reload"), desk.peer.call("RegisterHandler", "s", "sensor")] == [
+        None
+    ] * 2
     desk.new_peer().login(level=1)
     desk.peer.expect(("HandlerAsked", "sensor", "alice"))
     assert {(m.member, m.signature) for m in desk.peer.messages if m.interface == NAME} == {

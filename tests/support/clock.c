@@ -2,6 +2,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/syscall.h>
+#include <sys/time.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -14,4 +15,13 @@ int clock_gettime(clockid_t clock, struct timespec *time)
     if (file)
         fclose(file);
     return (int)status;
+}
+
+int gettimeofday(struct timeval *restrict day, void *restrict zone)
+{
+    struct timespec time;
+    int status = clock_gettime(CLOCK_REALTIME, &time);
+    *day = (struct timeval){time.tv_sec, time.tv_nsec / 1000};
+    (void)zone;
+    return status;
 }

@@ -40,6 +40,13 @@ def test_only_the_owners_local_graphical_logins_are_locked(slot, second_seat):
     assert set(locked["sessions"]) == {session.id for session in here}
 
 
+def test_lock_command_inherits_no_descriptor(slot):
+    configure('[lock]\naction = "command"\ncommand = ["sleep", "60"]')
+    pid = next_event("locked", slot.pull)["pid"]
+    wait_for(lambda: sorted(os.listdir(f"/proc/{pid}/fd")) == ["0", "1", "2"], "a clean command")
+    os.kill(pid, signal.SIGKILL)
+
+
 def test_any_card_locks_everyone_who_is_not_authenticated(slot):
     configure('[lock]\ncards = "any"')
     idle("alice")
@@ -133,3 +140,13 @@ def test_ordinary_user_can_neither_take_the_name_nor_forge_a_signal(slot):
         slot.pull()
 
     assert next_event("locked", forge_then_pull)["reason"] == "removed"
+
+
+def test_card_that_seems_to_leave_on_waking_only_locks(slot, pretend_sleep):
+    configure('[lock]\naction = "logout"')
+    alice = XDesktop("alice", ":1")
+    pretend_sleep("true")
+    wait_for(lambda: any(reader["user"] for reader in status()["readers"]), "the card")
+    assert next_event("locked", slot.pull)["reason"] == "removed"
+    assert not alice.ended
+    run("systemctl", "restart", "handlerd-lock")

@@ -2,6 +2,7 @@
 
 import gzip
 import hashlib
+import zlib
 
 import pytest
 from cryptography.hazmat.primitives import hashes
@@ -149,6 +150,35 @@ def test_enroller_applet_is_not_even_looked_for_unless_configured():
     with refused(Failure.WRONG_CARD, "not a PIV card"):
         open_card(card, Config())
     assert len(card.commands) == 1
+
+
+@pytest.mark.parametrize(("policy", "reference"), [("4000", 0x80), ("6010", 0x80), ("6020", 0x00)])
+def test_pin_that_the_card_prefers_is_the_one_sent(policy, reference):
+    answer = tlv.encode(0x7E, tlv.encode(0x5F2F, bytes.fromhex(policy))) + b"\x90\x00"
+    card = Card()
+    card.tamper = lambda apdu, _: answer if apdu[1] == 0xCB else b"\x90\x00"
+    piv.Piv(card).verify(PIN)
+    assert card.commands[-1][:4] == bytes([0, 0x20, 0, reference])
+
+
+def test_tries_as_a_yubikey_neo_counts_them():
+    card = answering(Card(), 0x20, b"\x63\x01")
+    with refused(Failure.LAST_TRY):
+        log_in(card)
+
+
+def test_certificate_compressed_by_net_id_is_read():
+    der = certificates.to_der((card := Card()).certificate)
+    packed = tlv.encode(0x70, b"\x01\x00" + len(der).to_bytes(2, "little") + zlib.compress(der))
+    answering(card, 0xCB, tlv.encode(0x53, packed + b"\x71\x01\x01") + b"\x90\x00")
+    assert open_card(card, CONFIG).certificate() == der
+
+
+def test_refusals_of_a_contactless_card_and_of_a_weak_pin_are_explained():
+    with refused(Failure.CARD_ERROR, "a reader with contacts"):
+        log_in(answering(Card(), 0xCB, b"\x69\x82"))
+    with refused(Failure.INVALID_PIN, "too simple"):
+        open_card(answering(Card(), 0x24, b"\x69\x85"), CONFIG).change_pin((PIN, "111111"))
 
 
 def test_compressed_certificate_is_read():

@@ -100,6 +100,14 @@ def test_default_file_may_be_absent(path, monkeypatch):
     assert config.load() == config.Config()
 
 
+def test_default_file_that_cannot_be_reached_is_not_taken_for_absent(path, monkeypatch):
+    monkeypatch.delenv("HANDLERD_CONFIG")
+    path.symlink_to(path)
+    monkeypatch.setattr(config, "DEFAULT_PATH", path)
+    with refused(Failure.BAD_SETUP, "symbolic links"):
+        config.load()
+
+
 def test_every_key_is_in_the_reference():
     reference = (ROOT / "docs/configuration.md").read_text()
     assert set(re.findall(r"^\| `([a-z_.]+)` \|", reference, re.MULTILINE)) == set(config.KEYS)

@@ -74,6 +74,7 @@ def test_known_atrs():
     parsed = atr.parse(chip.YUBIKEY_ATR)
     assert (parsed.protocols, parsed.checksum_ok, parsed.extended_apdus) == ((1,), True, True)
     assert (parsed.interface["TA1"], parsed.interface["TA3"]) == (0x13, 0xFE)
+    assert (parsed.contactless, atr.parse(chip.PLAIN_ATR).contactless) == (False, True)
     assert atr.parse(chip.T0_ATR).protocols == (0,)
     assert atr.parse(chip.PLAIN_ATR).protocols == (0, 1)
     assert not atr.parse(chip.PLAIN_ATR[:-1] + b"\0").checksum_ok
@@ -171,7 +172,7 @@ def test_pin_blocks_and_our_own_requests():
         10: h("1002 02 00"),
     }
     features = Features(lambda code, data: answers.get(code) or sent.append(data) or h("9000"))
-    card, pad = Piv(None), Pinpad(features, threading.Event())
+    card, pad = Piv(Card()), Pinpad(features, threading.Event())
     card.verify(pad)
     card.change_pin(pad)
     assert sent == [PIV_VERIFY, PIV_MODIFY]
