@@ -1,7 +1,7 @@
 """The `handlerd` command. A command's module is imported only when it runs."""
 
 import argparse
-import importlib
+import importlib.util
 import io
 import os
 import sys
@@ -29,8 +29,6 @@ COMMANDS = {
     "doctor": "check the whole setup, and say how to mend it",
     "demo": "try it all with a virtual card, without hardware or root",
 }
-# Our libraries load these wherever they can, at several MiB for each process that stays running.
-_UNUSED = ("rich", "ssl", "bz2", "lzma")
 _EXIT_CODES = {Failure.BAD_SETUP: 2, Failure.UNKNOWN_USER: 2, Failure.UNAVAILABLE: 3}
 _EPILOG = """\
 exit status:
@@ -72,9 +70,17 @@ def build_parser(load: list[str]) -> argparse.ArgumentParser:
     return parser
 
 
+def _stay_small() -> None:
+    """Our libraries load these wherever they can, at several MiB for a process that stays."""
+    unused = ["rich", "ssl", "bz2", "lzma"]
+    if importlib.util.find_spec("_sha1"):  # then Python has its own hashes, beside OpenSSL's
+        unused.append("_hashlib")
+    sys.modules.update(dict.fromkeys(unused))  # type: ignore[arg-type]
+
+
 def main() -> int:
     if sys.argv[1:2] in (["run"], ["lock-agent"]):
-        sys.modules.update(dict.fromkeys(_UNUSED))  # type: ignore[arg-type]
+        _stay_small()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # the locale may not be UTF-8
     parser = build_parser(sys.argv[1:2])
