@@ -217,6 +217,9 @@ class Connection:
             raise result
         return result
 
+    async def uid_of(self, unique_name: str) -> int:
+        return int((await self.call(bus_method("GetConnectionUnixUser", "s", unique_name)))[0])
+
     def _receive(self, message: Message) -> None:
         try:
             if None in message.body:

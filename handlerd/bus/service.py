@@ -1,12 +1,10 @@
 """The D-Bus face of the daemon: checks each call and its caller, and publishes state."""
 
 import asyncio
-import itertools
 import os
 from collections import Counter
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from dataclasses import dataclass
 from importlib import resources
 from typing import Any, Protocol
 
@@ -17,20 +15,17 @@ from dbus_next.signature import Variant
 
 from handlerd import accounts
 from handlerd.bus import ERROR_PREFIX, NAME, PATH, PROPERTIES
-from handlerd.bus.connection import BUS, BusError, Connection, bus_method, new_owner, owner_rule
+from handlerd.bus.attempts import Attempts, check_may_act
+from handlerd.bus.connection import BUS, BusError, Connection, bus_method, new_owner
 from handlerd.bus.handlers import Handlers
-from handlerd.errors import Failure, Refusal, bad_setup, cancelled, internal_error
-from handlerd.logs import audit, log
+from handlerd.errors import Failure, Refusal, bad_setup, internal_error
+from handlerd.logs import log
 from handlerd.machine import events
-from handlerd.machine.effects import Ask, Prompt
+from handlerd.machine.effects import Prompt
 from handlerd.mechanism import Ladder, Mechanism
 
-MAX_ATTEMPTS = 8  # for each user id
 MAX_PENDING = 64  # calls of one connection
-MAX_PROMPTS = 50  # of one attempt
-MAX_PIN = 64
 
-_NUMBERS = itertools.count(1)
 _XML = resources.files(__package__).joinpath(f"{NAME}.xml").read_text()
 _INTERFACE = introspection.Node.parse(_XML).interfaces[0]
 _SIGNALS = {signal.name: signal.signature for signal in _INTERFACE.signals}
@@ -62,20 +57,11 @@ class _StandardError(Exception):
     """(the last part of an org.freedesktop.DBus.Error name, its text)"""
 
 
-@dataclass
-class _Attempt:
-    number: int
-    task: asyncio.Task[Any] | None = None
-    uid: int | None = None
-    asked: Ask | None = None
-    prompts: int = 0
-
-
 class Service:
     def __init__(self, connection: Connection, backend: Backend) -> None:
         self._connection = connection
         self._backend = backend
-        self._attempts: dict[str, _Attempt] = {}  # by the caller's unique name
+        self._attempts = Attempts(connection, backend.post, backend.log_in, self._show)
         self._tasks: set[asyncio.Task[None]] = set()
         self._pending: Counter[str] = Counter()
         self._outside = Handlers(connection, backend.ladder, backend.post)
@@ -150,8 +136,7 @@ class Service:
         match new_owner(signal):
             case (name, ""):
                 self._outside.left(name)
-                if (attempt := self._attempts.get(name)) and attempt.task:
-                    attempt.task.cancel()
+                self._attempts.cancel(name)
 
     def _on_call(self, call: Message) -> None:
         method = _METHODS.get((call.interface or NAME, call.member))
@@ -190,12 +175,8 @@ class Service:
 
     # Who is calling.
 
-    async def _uid(self, call: Message) -> int:
-        (uid,) = await self._connection.call(bus_method("GetConnectionUnixUser", "s", call.sender))
-        return int(uid)
-
     async def _check_administrator(self, call: Message, also: str = "") -> None:
-        allowed, uid = {0, os.geteuid()}, await self._uid(call)
+        allowed, uid = {0, os.geteuid()}, await self._connection.uid_of(call.sender)
         if also and uid not in allowed:
             with suppress(Refusal):
                 allowed.add((await asyncio.to_thread(accounts.find, also)).pw_uid)
@@ -205,86 +186,28 @@ class Service:
     # Attempts.
 
     async def _authenticate(self, call: Message, user: str, pin: str) -> None:
-        await self._attempt(call, user, pin)
+        await self._attempts.run(call.sender, user, pin)
 
     async def _login(self, call: Message, user: str, options: dict[str, Variant]) -> None:
         wait = options.pop("wait", Variant("b", False))
         level = options.pop("level", Variant("u", 0))
         if options or wait.signature != "b" or level.signature != "u":
             raise _StandardError("InvalidArgs", "The options are wait (b) and level (u).")
-        await self._attempt(call, user, None, wait.value, level.value or None)
+        await self._attempts.run(call.sender, user, None, wait.value, level.value or None)
 
-    async def _attempt(
-        self,
-        call: Message,
-        user: str,
-        pin: str | None,
-        wait: bool = False,
-        level: int | None = None,
-    ) -> None:
-        if call.sender in self._attempts:
-            raise Refusal(Failure.NOT_EXPECTED, "This connection has an attempt open already.")
-        attempt = _Attempt(next(_NUMBERS), asyncio.current_task())
-        self._attempts[call.sender] = attempt
-        # If the caller left before this rule is in place, asking for its user id fails.
-        self._connection.send(bus_method("AddMatch", "s", owner_rule(call.sender)))
-
-        def prompt(effect: Prompt) -> None:
-            attempt.asked, attempt.prompts = effect.ask, attempt.prompts + 1
-            if attempt.prompts > MAX_PROMPTS:
-                too_many = Refusal(Failure.LIMIT_EXCEEDED, "The attempt has gone on for too long.")
-                self._backend.post(events.Cancelled(attempt.number, too_many))
-                return
-            tries = -1 if effect.tries_left is None else effect.tries_left
-            self.emit("Prompt", effect.ask, effect.text, tries, to=call.sender)
-
-        account = ""  # what was given as a name may be a PIN, so only a real one is logged
-        try:
-            attempt.uid = await self._uid(call)
-            if pin and len(pin) > MAX_PIN:
-                raise _too_long()
-            if sum(other.uid == attempt.uid for other in self._attempts.values()) > MAX_ATTEMPTS:
-                raise Refusal(Failure.LIMIT_EXCEEDED, "Too many attempts are open; try later.")
-            found = await asyncio.to_thread(accounts.find, user)
-            account = found.pw_name
-            _check_may_act(attempt.uid, found.pw_uid)
-            begin = events.Begin(attempt.number, account, pin, wait, level)
-            await self._backend.log_in(begin, attempt.uid, prompt)
-        except (Refusal, asyncio.CancelledError) as error:
-            refusal = error if isinstance(error, Refusal) else cancelled()
-            audit.warning(
-                "refused",
-                user=account,
-                reason=refusal.failure,
-                detail=str(refusal) if account else "",
-                caller_uid=attempt.uid,
-            )
-            raise refusal from None
-        finally:
-            del self._attempts[call.sender]
-            self._connection.send(bus_method("RemoveMatch", "s", owner_rule(call.sender)))
-
-    def _answering(self, call: Message, ask: Ask) -> int:
-        attempt = self._attempts.get(call.sender)
-        if not attempt or attempt.asked is not ask:
-            raise Refusal(Failure.NOT_EXPECTED, f"This connection has no {ask} prompt open.")
-        attempt.asked = None
-        return attempt.number
+    def _show(self, caller: str, prompt: Prompt) -> None:
+        tries = -1 if prompt.tries_left is None else prompt.tries_left
+        self.emit("Prompt", prompt.ask, prompt.text, tries, to=caller)
 
     async def _enter_pin(self, call: Message, pin: str) -> None:
-        attempt = self._answering(call, Ask.ENTER_PIN)
-        fits = len(pin) <= MAX_PIN
-        self._backend.post(
-            events.PinEntered(attempt, pin) if fits else events.Cancelled(attempt, _too_long())
-        )
+        self._attempts.enter_pin(call.sender, pin)
 
     async def _confirm_last_try(self, call: Message) -> None:
-        self._backend.post(events.Confirmed(self._answering(call, Ask.LAST_TRY)))
+        self._attempts.confirm(call.sender)
 
     async def _cancel(self, call: Message) -> None:
-        if not (attempt := self._attempts.get(call.sender)) or not attempt.task:
+        if not self._attempts.cancel(call.sender):
             raise Refusal(Failure.NOT_EXPECTED, "This connection has no attempt open.")
-        attempt.task.cancel()
 
     # State.
 
@@ -296,7 +219,7 @@ class Service:
 
     async def _deauthenticate(self, call: Message, user: str) -> None:
         account = await asyncio.to_thread(accounts.find, user)
-        _check_may_act(await self._uid(call), account.pw_uid)
+        check_may_act(await self._connection.uid_of(call.sender), account.pw_uid)
         self._backend.post(events.Deauthenticate(account.pw_name))
 
     async def _refresh_enrollments(self, call: Message) -> None:
@@ -310,7 +233,9 @@ class Service:
     # Outside handlers.
 
     async def _register_handler(self, call: Message, mechanism: str) -> None:
-        await self._outside.register(call.sender, await self._uid(call), mechanism)
+        await self._outside.register(
+            call.sender, await self._connection.uid_of(call.sender), mechanism
+        )
 
     async def _report(self, call: Message, mechanism: str, user: str, success: bool) -> None:
         self._outside.report(call.sender, mechanism, user, success)
@@ -337,15 +262,6 @@ class Service:
 
     async def _set(self, *_: object) -> None:
         raise _StandardError("PropertyReadOnly", "Every property here is read-only.")
-
-
-def _too_long() -> Refusal:
-    return Refusal(Failure.INVALID_PIN, f"No PIN has more than {MAX_PIN} characters.")
-
-
-def _check_may_act(caller: int, owner: int) -> None:
-    if caller not in (0, owner):
-        raise Refusal(Failure.PERMISSION_DENIED, "Only root may act for another account.")
 
 
 def _typed(values: dict[str, Any]) -> dict[str, Variant]:

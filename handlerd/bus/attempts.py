@@ -1,0 +1,119 @@
+"""The logins under way, one for each connection: who may start one, its limits, its prompts."""
+
+import asyncio
+import itertools
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import Any
+
+from handlerd import accounts
+from handlerd.bus.connection import Connection, bus_method, owner_rule
+from handlerd.errors import Failure, Refusal, cancelled
+from handlerd.logs import audit
+from handlerd.machine import events
+from handlerd.machine.effects import Ask, Prompt
+
+MAX_ATTEMPTS = 8  # for each user id
+MAX_PROMPTS = 50  # of one attempt
+MAX_PIN = 64
+
+_NUMBERS = itertools.count(1)
+
+
+@dataclass
+class _Attempt:
+    number: int
+    task: asyncio.Task[Any] | None
+    uid: int | None = None
+    asked: Ask | None = None
+    prompts: int = 0
+
+
+class Attempts:
+    """A caller is known by its unique name."""
+
+    def __init__(
+        self,
+        connection: Connection,
+        post: Callable[[events.Event], None],
+        log_in: Callable[[events.Begin, int, Callable[[Prompt], None]], Awaitable[None]],
+        show: Callable[[str, Prompt], None],
+    ) -> None:
+        self._connection = connection
+        self._post = post
+        self._log_in = log_in
+        self._show = show
+        self._open: dict[str, _Attempt] = {}
+
+    async def run(
+        self, caller: str, user: str, pin: str | None, wait: bool = False, level: int | None = None
+    ) -> None:
+        if caller in self._open:
+            raise Refusal(Failure.NOT_EXPECTED, "This connection has an attempt open already.")
+        attempt = self._open[caller] = _Attempt(next(_NUMBERS), asyncio.current_task())
+        # If the caller left before this rule is in place, asking for its user id fails.
+        self._connection.send(bus_method("AddMatch", "s", owner_rule(caller)))
+        account = ""  # what was given as a name may be a PIN, so only a real one is logged
+        try:
+            attempt.uid = await self._connection.uid_of(caller)
+            if pin and len(pin) > MAX_PIN:
+                raise _too_long()
+            if sum(other.uid == attempt.uid for other in self._open.values()) > MAX_ATTEMPTS:
+                raise Refusal(Failure.LIMIT_EXCEEDED, "Too many attempts are open; try later.")
+            found = await asyncio.to_thread(accounts.find, user)
+            account = found.pw_name
+            check_may_act(attempt.uid, found.pw_uid)
+            begin = events.Begin(attempt.number, account, pin, wait, level)
+            await self._log_in(begin, attempt.uid, lambda what: self._prompt(caller, attempt, what))
+        except (Refusal, asyncio.CancelledError) as error:
+            refusal = error if isinstance(error, Refusal) else cancelled()
+            audit.warning(
+                "refused",
+                user=account,
+                reason=refusal.failure,
+                detail=str(refusal) if account else "",
+                caller_uid=attempt.uid,
+            )
+            raise refusal from None
+        finally:
+            del self._open[caller]
+            self._connection.send(bus_method("RemoveMatch", "s", owner_rule(caller)))
+
+    def enter_pin(self, caller: str, pin: str) -> None:
+        number, fits = self._answering(caller, Ask.ENTER_PIN), len(pin) <= MAX_PIN
+        self._post(
+            events.PinEntered(number, pin) if fits else events.Cancelled(number, _too_long())
+        )
+
+    def confirm(self, caller: str) -> None:
+        self._post(events.Confirmed(self._answering(caller, Ask.LAST_TRY)))
+
+    def cancel(self, caller: str) -> bool:
+        """False if it has none."""
+        if (attempt := self._open.get(caller)) and attempt.task:
+            attempt.task.cancel()
+        return bool(attempt)
+
+    def _prompt(self, caller: str, attempt: _Attempt, prompt: Prompt) -> None:
+        attempt.asked, attempt.prompts = prompt.ask, attempt.prompts + 1
+        if attempt.prompts <= MAX_PROMPTS:
+            self._show(caller, prompt)
+        else:
+            too_many = Refusal(Failure.LIMIT_EXCEEDED, "The attempt has gone on for too long.")
+            self._post(events.Cancelled(attempt.number, too_many))
+
+    def _answering(self, caller: str, ask: Ask) -> int:
+        attempt = self._open.get(caller)
+        if not attempt or attempt.asked is not ask:
+            raise Refusal(Failure.NOT_EXPECTED, f"This connection has no {ask} prompt open.")
+        attempt.asked = None
+        return attempt.number
+
+
+def check_may_act(caller: int, owner: int) -> None:
+    if caller not in (0, owner):
+        raise Refusal(Failure.PERMISSION_DENIED, "Only root may act for another account.")
+
+
+def _too_long() -> Refusal:
+    return Refusal(Failure.INVALID_PIN, f"No PIN has more than {MAX_PIN} characters.")
