@@ -1,6 +1,6 @@
 """Bar charts side by side, as SVG."""
 
-_WIDTH, _ROW, _LABELS = 170, 26, 120
+_WIDTH, _ROW, _LABELS = 190, 26, 130
 
 
 def draw(names: list[str], panels: dict[str, list[float]]) -> str:

@@ -95,7 +95,8 @@ def pretend_sleep(writable_sys):
     Path("/sys/power/state").write_text("mem\n")
     script, result = Path("/run/sleep.sh"), Path("/run/asleep")
     (drop_in := Path("/run/systemd/system/systemd-suspend.service.d")).mkdir(exist_ok=True)
-    (drop_in / "test.conf").write_text(f"[Service]\nExecStart=\nExecStart=/bin/sh {script}\n")
+    unit = f"[Service]\nIgnoreSIGPIPE=no\nExecStart=\nExecStart=/bin/sh {script}\n"
+    (drop_in / "test.conf").write_text(unit)
     run("systemctl", "daemon-reload")
     run("systemctl", "restart", "systemd-logind")
 
