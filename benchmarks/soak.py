@@ -3,7 +3,7 @@
 from benchmarks.rig import new_rig, pss, table
 from tests.support.soak import Soak
 
-_STEPS = 10_000
+_STEPS = 20_000
 
 
 def soak() -> str:
@@ -12,7 +12,7 @@ def soak() -> str:
         run, rows = Soak(rig.start_all(), seed=7206), []
         for step in range(1, _STEPS + 1):
             run.step(restarts=step <= _STEPS // 2)
-            if step > _STEPS // 2 and step % 1000 == 0:
+            if step > _STEPS // 2 and step % 2000 == 0:
                 rows.append([f"{step:,}", f"{pss(rig.pids):.1f}", *run.holdings()])
     done = ", ".join(
         f"{count:,} {name.replace('_', ' ')}" for name, count in run.done.most_common()
