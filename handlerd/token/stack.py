@@ -77,7 +77,9 @@ class Stack:
         (directory / "ca.pem").write_bytes(ca_pem)
         self._locks = directory / "locks"
         self._locks.touch()
-        script = 'echo "$HANDLERD_USER $HANDLERD_REASON" >>"$0"'
+        # A lock command may outlive the stack, and must not create a file while ours are removed.
+        append = 'dd of="$0" oflag=append conv=nocreat,notrunc status=none'
+        script = f'echo "$HANDLERD_USER $HANDLERD_REASON" | {append}'
         self.lock_command = shlex.join(["sh", "-c", script, str(self._locks)])
         self._cards: dict[int, Inserted] = {}
         os.environ["HANDLERD_CONFIG"] = str(self.config)

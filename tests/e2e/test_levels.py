@@ -9,7 +9,6 @@ import pytest
 from handlerd.token.stack import wait_for
 from tests.support.cards import PIN
 from tests.support.desk import READER, lost
-from tests.support.situations import stalled
 from tests.support.terminal import Terminal
 
 TWO_CARDS = f"""
@@ -130,7 +129,7 @@ def test_sensor_that_comes_back_calls_no_lock_off_and_one_that_hangs_locks(remot
     remote.start(
         "sensor", [sys.executable, SENSOR, "docked", cable, "alice"], lambda: level(remote)
     )
-    with stalled(remote.processes["sensor"]):
+    with remote.stalled("sensor"):
         remote.expect_locks(("alice", "handler-lost"))
     wait_for(lambda: level(remote), "the level")
     remote.processes["agent"].terminate()

@@ -2,7 +2,6 @@
 
 import os
 import select
-import signal
 import subprocess
 import tempfile
 from datetime import timedelta
@@ -179,8 +178,8 @@ def test_without_bus_daemon_enrolment_or_card_it_steps_aside_silently(bare_desk,
         desk.enrolled,
         desk.start_pcscd,
         lambda: desk.insert(Card(owner="mallory")),
-        lambda: desk.processes["daemon"].send_signal(signal.SIGSTOP),
-        lambda: desk.processes["bus"].send_signal(signal.SIGSTOP),
+        lambda: desk.stall("daemon"),
+        lambda: desk.stall("bus"),
     ):
         step()
         talk = pam()

@@ -1,6 +1,5 @@
 """What locks, and what must not."""
 
-import signal
 import threading
 
 import pytest
@@ -60,10 +59,10 @@ def test_reinsertion_needs_the_pin_again(desk, card):
 
 def test_swap_while_the_daemon_is_stopped_locks(desk, card):
     desk.log_in(card)
-    desk.processes["daemon"].send_signal(signal.SIGSTOP)
+    desk.stall("daemon")
     desk.pull()
     desk.insert(Card(card.kind, "mallory"))  # with the same ATR
-    desk.processes["daemon"].send_signal(signal.SIGCONT)
+    desk.resume("daemon")
     desk.peer.expect(lost("reinserted"), ("CardPresented", "", READER))
     desk.expect_locks(("alice", "reinserted"))
     assert desk.peer.is_authenticated() is False
@@ -71,8 +70,8 @@ def test_swap_while_the_daemon_is_stopped_locks(desk, card):
 
 def test_stopping_the_daemon_without_a_swap_does_not_lock(desk, card):
     desk.log_in(card)
-    desk.processes["daemon"].send_signal(signal.SIGSTOP)
-    desk.processes["daemon"].send_signal(signal.SIGCONT)
+    desk.stall("daemon")
+    desk.resume("daemon")
     desk.expect_undisturbed()
 
 
@@ -208,10 +207,10 @@ def test_killed_pcscd_locks_and_service_resumes_with_it(desk, card):
 
 def test_hung_pcscd_locks_and_service_resumes_with_it(desk):
     desk.log_in(desk.enrolled())
-    desk.processes["pcscd"].send_signal(signal.SIGSTOP)
+    desk.stall("pcscd")
     desk.peer.expect(lost("pcscd-lost"))
     desk.expect_locks(("alice", "pcscd-lost"))
-    desk.processes["pcscd"].send_signal(signal.SIGCONT)
+    desk.resume("pcscd")
     desk.peer.expect(PRESENTED)
     assert desk.peer.is_authenticated() is False
 
@@ -264,13 +263,13 @@ def test_usb_token_comes_and_goes_with_its_reader(bare_desk, port):
 def test_usb_token_swapped_while_the_daemon_is_stopped_locks(bare_desk, port):
     desk = bare_desk
     plug_in_and_log_in(desk, port, desk.enrolled())
-    desk.processes["daemon"].send_signal(signal.SIGSTOP)
+    desk.stall("daemon")
     with Context() as context:
         before = context.cards()
         port.unplug()
         wait_for(lambda: len(context.readers()) == 2, "the reader to go")
         port.plug_in(Card(owner="mallory"))
         assert wait_for(context.cards, "the other token") == before, "the counter gives no sign"
-    desk.processes["daemon"].send_signal(signal.SIGCONT)
+    desk.resume("daemon")
     desk.peer.expect(lost("unwatched", reader=usb.READER))
     desk.expect_locks(("alice", "unwatched"))

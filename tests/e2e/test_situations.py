@@ -7,7 +7,7 @@ from tests.support.cards import PIN, Card
 from tests.support.flood import KINDS, flood
 from tests.support.peer import BUS, NAME
 from tests.support.remote import WATCHED
-from tests.support.situations import MUST_LOCK, MUST_NOT_LOCK, stalled
+from tests.support.situations import MUST_LOCK, MUST_NOT_LOCK
 from tests.support.soak import Soak
 
 
@@ -46,7 +46,7 @@ def test_limits_are_refused_without_touching_the_card(remote):
     sent = len(card.commands)
     assert remote.peer.authenticate("1" * 65) == "InvalidPin"
     assert len(card.commands) == sent
-    with stalled(remote.processes["daemon"]):
+    with remote.stalled("daemon"):
         pending = [remote.peer.start("Reload") for _ in range(100)]
         remote.peer.call("ListNames", **BUS)
     assert {call.result(60) for call in pending} == {None, "LimitExceeded"}

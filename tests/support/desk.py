@@ -1,6 +1,8 @@
 """The demo's stack, with what tests add to it."""
 
 import json
+import os
+import signal
 import subprocess
 from contextlib import contextmanager
 
@@ -50,6 +52,23 @@ class Desk(Stack):
         self.start_daemon()
         self.start_agent()
         return self
+
+    def stall(self, name):
+        """A signal takes time to arrive, so wait until every thread has stopped."""
+        process = self.processes[name]
+        process.send_signal(signal.SIGSTOP)
+        os.waitid(os.P_PID, process.pid, os.WSTOPPED | os.WEXITED | os.WNOWAIT)
+
+    def resume(self, name):
+        self.processes[name].send_signal(signal.SIGCONT)
+
+    @contextmanager
+    def stalled(self, name):
+        self.stall(name)
+        try:
+            yield
+        finally:
+            self.resume(name)
 
     def enrolled(self, kind="piv", user="alice", **options):
         """A card that is in the store, put there directly."""

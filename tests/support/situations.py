@@ -4,9 +4,7 @@ Each gets a `TokenDesk` with alice's card in the first reader, and the name of t
 watches. One that must not lock returns whether the other program got its way.
 """
 
-import signal
 import time
-from contextlib import contextmanager
 
 from smartcard import scard
 
@@ -14,15 +12,6 @@ from tests.support.cards import Card
 from tests.support.desk import other_program
 
 QUICKLY = 0.02  # how long the card is out; nothing is waited for
-
-
-@contextmanager
-def stalled(process):
-    process.send_signal(signal.SIGSTOP)
-    try:
-        yield
-    finally:
-        process.send_signal(signal.SIGCONT)
 
 
 def replace_card(desk, card):
@@ -44,7 +33,7 @@ def swapped_within_30_ms(desk, monitor):
 
 
 def swapped_while_the_monitor_is_stalled(desk, monitor):
-    with stalled(desk.processes[monitor]):
+    with desk.stalled(monitor):
         desk.pull()
         desk.insert(Card(owner="stranger"))
 
@@ -60,7 +49,7 @@ def pulled_while_pcscd_is_down(desk, monitor):
 
 
 def pulled_while_pcscd_hangs(desk, monitor):
-    desk.processes["pcscd"].send_signal(signal.SIGSTOP)
+    desk.stall("pcscd")
     desk.pull(wait=False)
 
 
