@@ -59,10 +59,9 @@ def test_reinsertion_needs_the_pin_again(desk, card):
 
 def test_swap_while_the_daemon_is_stopped_locks(desk, card):
     desk.log_in(card)
-    desk.stall("daemon")
-    desk.pull()
-    desk.insert(Card(card.kind, "mallory"))  # with the same ATR
-    desk.resume("daemon")
+    with desk.stalled("daemon"):
+        desk.pull()
+        desk.insert(Card(card.kind, "mallory"))  # with the same ATR
     desk.peer.expect(lost("reinserted"), ("CardPresented", "", READER))
     desk.expect_locks(("alice", "reinserted"))
     assert desk.peer.is_authenticated() is False
@@ -70,8 +69,8 @@ def test_swap_while_the_daemon_is_stopped_locks(desk, card):
 
 def test_stopping_the_daemon_without_a_swap_does_not_lock(desk, card):
     desk.log_in(card)
-    desk.stall("daemon")
-    desk.resume("daemon")
+    with desk.stalled("daemon"):
+        pass
     desk.expect_undisturbed()
 
 
@@ -207,10 +206,9 @@ def test_killed_pcscd_locks_and_service_resumes_with_it(desk, card):
 
 def test_hung_pcscd_locks_and_service_resumes_with_it(desk):
     desk.log_in(desk.enrolled())
-    desk.stall("pcscd")
-    desk.peer.expect(lost("pcscd-lost"))
-    desk.expect_locks(("alice", "pcscd-lost"))
-    desk.resume("pcscd")
+    with desk.stalled("pcscd"):
+        desk.peer.expect(lost("pcscd-lost"))
+        desk.expect_locks(("alice", "pcscd-lost"))
     desk.peer.expect(PRESENTED)
     assert desk.peer.is_authenticated() is False
 
@@ -263,13 +261,11 @@ def test_usb_token_comes_and_goes_with_its_reader(bare_desk, port):
 def test_usb_token_swapped_while_the_daemon_is_stopped_locks(bare_desk, port):
     desk = bare_desk
     plug_in_and_log_in(desk, port, desk.enrolled())
-    desk.stall("daemon")
-    with Context() as context:
+    with desk.stalled("daemon"), Context() as context:
         before = context.cards()
         port.unplug()
         wait_for(lambda: len(context.readers()) == 2, "the reader to go")
         port.plug_in(Card(owner="mallory"))
         assert wait_for(context.cards, "the other token") == before, "the counter gives no sign"
-    desk.resume("daemon")
     desk.peer.expect(lost("unwatched", reader=usb.READER))
     desk.expect_locks(("alice", "unwatched"))

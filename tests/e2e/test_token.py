@@ -50,9 +50,8 @@ def test_silent_token_is_removed_and_comes_back_as_a_new_card(remote):
     remote.start("token", argv, lambda: "serving" in remote.log("token"))
     remote.peer.expect(PRESENTED)
     assert remote.peer.authenticate(PIN) is None
-    remote.stall("token")
-    remote.peer.expect(AUTHENTICATED, lost("removed"))
-    remote.resume("token")
+    with remote.stalled("token"):
+        remote.peer.expect(AUTHENTICATED, lost("removed"))
     remote.peer.expect(PRESENTED)
     assert remote.peer.is_authenticated() is False
 

@@ -59,16 +59,13 @@ class Desk(Stack):
         process.send_signal(signal.SIGSTOP)
         os.waitid(os.P_PID, process.pid, os.WSTOPPED | os.WEXITED | os.WNOWAIT)
 
-    def resume(self, name):
-        self.processes[name].send_signal(signal.SIGCONT)
-
     @contextmanager
     def stalled(self, name):
         self.stall(name)
         try:
             yield
         finally:
-            self.resume(name)
+            self.processes[name].send_signal(signal.SIGCONT)
 
     def enrolled(self, kind="piv", user="alice", **options):
         """A card that is in the store, put there directly."""
