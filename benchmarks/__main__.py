@@ -8,7 +8,7 @@ from pathlib import Path
 
 from benchmarks import chart, comparison, growth, soak
 from benchmarks.rig import spread, table
-from handlerd.token import namespace
+from handlerd.demo import namespace
 from tests.support import ACCOUNTS
 
 _ROOT = Path(__file__).parents[1]

@@ -1,1 +1,7 @@
-"""Smart card presence for Linux. The Python modules are internal; see docs/interfaces.md."""
+"""Smart card presence for Linux. docs/interfaces.md says what stays stable."""
+
+import sys
+
+from handlerd.moved import OldNames
+
+sys.meta_path.append(OldNames())

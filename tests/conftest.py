@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import handlerd.bus  # noqa: F401 - it lets dbus-next be imported on the newest Python
-from handlerd.token import namespace
+from handlerd.demo import namespace
 
 pytest.register_assert_rewrite("tests.support")
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from handlerd import files
 from handlerd.cards.scp import des_ecb
-from handlerd.properties import Properties
+from handlerd.key_value_file import Properties
 
 TEST_KEY = bytes(range(0x40, 0x50))  # what blank cards come with; everybody knows it
 NAMES = ("authKey", "macKey", "keyVersion", "diversification")

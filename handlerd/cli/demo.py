@@ -8,14 +8,14 @@ import sys
 import termios
 
 from handlerd.cli import terminal
+from handlerd.demo import story
 from handlerd.errors import Refusal
 from handlerd.text import printable
-from handlerd.token import demo
 
 _KEYS = f"""\
   i  insert alice's card      p  pull the card      s  swap it for the other card
   k  kill the daemon and start it again             q  quit
-  Type her PIN, {demo.PIN}, and Enter to log in.
+  Type her PIN, {story.PIN}, and Enter to log in.
 """
 
 
@@ -31,9 +31,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> None:
     auto = arguments.auto or not (sys.stdin.isatty() and sys.stdout.isatty())
     print("Starting a private pcscd and bus, enrolling alice's card...", flush=True)
-    with demo.prepare() as scene:
+    with story.prepare() as scene:
         if auto:
-            asyncio.run(demo.play(scene, lambda line: print(printable(line), flush=True)))
+            asyncio.run(story.play(scene, lambda line: print(printable(line), flush=True)))
         else:
             with terminal.local_modes_off(0, termios.ECHO | termios.ICANON):
                 terminal.run_until_stopped(_Console(scene).run())
@@ -43,7 +43,7 @@ def execute(arguments: argparse.Namespace) -> None:
 class _Console:
     """Events scroll by above one status line."""
 
-    def __init__(self, scene: demo.Scene) -> None:
+    def __init__(self, scene: story.Scene) -> None:
         self._scene = scene
         self._pin = ""
 

@@ -13,7 +13,7 @@ from handlerd.errors import Refusal
 from handlerd.lock.actions import parse_command
 from handlerd.lock.agent import Agent
 from handlerd.lock.policy import Policy
-from handlerd.record import Record
+from handlerd.state_file import Record
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

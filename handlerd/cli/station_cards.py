@@ -17,8 +17,8 @@ from handlerd.cards.card import Key
 from handlerd.cli import station_ca, terminal
 from handlerd.pcsc.connection import Connection
 from handlerd.pcsc.selection import choose_card
-from handlerd.station.bench import Bench
 from handlerd.station.holder import Holder
+from handlerd.station.personalization import Bench
 from handlerd.text import printable
 from handlerd.trust import bundles
 

@@ -15,11 +15,12 @@ from handlerd.cli import terminal
 from handlerd.errors import bad_setup
 from handlerd.pcsc.context import Context
 from handlerd.pcsc.selection import choose_reader
-from handlerd.token import keypad, pairing, soft, transport
+from handlerd.token import keypad, pairing, transport
 from handlerd.token.reader import Reader
 from handlerd.token.relay import Relay
 from handlerd.token.server import Server
-from handlerd.token.vpcd import Card
+from handlerd.virtual import soft
+from handlerd.virtual.vpcd import Card
 from handlerd.worker import Worker
 
 _FRAME = 0.1

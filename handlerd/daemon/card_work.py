@@ -7,8 +7,8 @@ from contextlib import contextmanager
 from handlerd.cards.card import Card
 from handlerd.cards.enroller import Enroller
 from handlerd.cards.profiles import open_card
-from handlerd.daemon.memory import Memory
 from handlerd.daemon.owner import Owner
+from handlerd.daemon.saved_state import Memory
 from handlerd.errors import Failure, Refusal, cancelled
 from handlerd.machine import events
 from handlerd.machine.effects import Examine, Identify

@@ -15,8 +15,8 @@ from handlerd.bus.service import Service
 from handlerd.bus.sleep import guard_sleep
 from handlerd.config import Config
 from handlerd.daemon.insertion import Insertion
-from handlerd.daemon.memory import Memory
 from handlerd.daemon.owner import may_have_card
+from handlerd.daemon.saved_state import Memory
 from handlerd.errors import Failure, Refusal, internal_error
 from handlerd.logs import audit, log
 from handlerd.machine import effects, events

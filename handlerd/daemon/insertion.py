@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 from handlerd.cards.profiles import probe_interval
 from handlerd.config import Config
 from handlerd.daemon.card_work import CardWork
-from handlerd.daemon.memory import Memory
 from handlerd.daemon.owner import Owner
+from handlerd.daemon.saved_state import Memory
 from handlerd.errors import Failure, Refusal, internal_error
 from handlerd.logs import log
 from handlerd.machine import events

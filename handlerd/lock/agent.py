@@ -19,7 +19,7 @@ from handlerd.lock.policy import Policy
 from handlerd.lock.targets import Targets
 from handlerd.logs import audit, log
 from handlerd.machine.events import Reason
-from handlerd.record import Record, now
+from handlerd.state_file import Record, now
 from handlerd.worker import HEAD_START
 
 _FIRST_RETRY_DELAY = 0.5

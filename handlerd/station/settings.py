@@ -8,7 +8,7 @@ from pathlib import Path, PureWindowsPath
 from handlerd.cards import keys, manager
 from handlerd.cards.channel import Terms
 from handlerd.config import Config
-from handlerd.properties import Properties
+from handlerd.key_value_file import Properties
 
 NAME = "certenroller.conf"
 _AID_SIZES = range(5, 17)

@@ -1,1 +1,1 @@
-"""Virtual cards, and a private pcscd and bus to run them on. The daemon never imports this."""
+"""The remote token: its server, wire format, keypad and pairing."""

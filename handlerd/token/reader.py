@@ -11,8 +11,8 @@ from handlerd.pcsc.part10 import Feature, Outcome, Property, Validation
 from handlerd.token import pin_request, wire
 from handlerd.token.keypad import Keypad
 from handlerd.token.pin_request import BadRequest, PinRequest
-from handlerd.token.vpcd import Card
 from handlerd.token.wire import Code, Function
+from handlerd.virtual.vpcd import Card
 
 _FEATURE_CODES = 0x42330000
 _CAN_VERIFY_PIN = 0x42000002  # the tag by which the report asks for a keypad

@@ -17,7 +17,7 @@ from handlerd.errors import Refusal, bad_setup
 from handlerd.trust import bundles, certificates
 from handlerd.trust.authorities import Authorities
 from handlerd.trust.cache import Cache
-from handlerd.trust.listing import Listing, boil_down
+from handlerd.trust.crl_index import Listing, boil_down
 
 _SMALL = 128 << 10
 _lock = threading.Lock()

@@ -15,7 +15,7 @@ from handlerd.config import Config
 from handlerd.errors import Refusal
 from handlerd.trust import authorities, bundles, certificates, download, ocsp, validation
 from handlerd.trust.cache import MAX_OCSP, Cache
-from handlerd.trust.listing import Listing, boil_down
+from handlerd.trust.crl_index import Listing, boil_down
 from handlerd.trust.revocation import SKEW, Revocation, Standing
 from handlerd.trust.store import Store
 

@@ -14,7 +14,7 @@ from handlerd.errors import Refusal
 from handlerd.trust import certificates, crls, ocsp
 from handlerd.trust.authorities import Authorities
 from handlerd.trust.cache import MAX_OCSP, Cache
-from handlerd.trust.listing import ALL_REASONS, Listing
+from handlerd.trust.crl_index import ALL_REASONS, Listing
 
 SKEW = timedelta(minutes=5)
 _NEVER = datetime.min.replace(tzinfo=UTC)

@@ -11,10 +11,11 @@ from pathlib import Path
 import pytest
 from dbus_next import Variant
 
+from handlerd.demo import stack
+from handlerd.demo.stack import wait_for
 from handlerd.pcsc.connection import Connection
 from handlerd.pcsc.selection import choose_card
-from handlerd.token import pairing, stack, transport
-from handlerd.token.stack import wait_for
+from handlerd.token import pairing, transport
 from tests.support.cards import PIN
 from tests.support.desk import Desk, lost
 from tests.support.peer import PROPERTIES

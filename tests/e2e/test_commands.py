@@ -7,8 +7,8 @@ from datetime import timedelta
 import pytest
 
 from handlerd.cli.main import COMMANDS
-from handlerd.token.issuer import Issuer
-from handlerd.token.stack import HANDLERD
+from handlerd.demo.stack import HANDLERD
+from handlerd.virtual.issuer import Issuer
 from tests.support.cards import CA, KINDS, PIN, WRONG_PIN, Card
 from tests.support.desk import AUTHENTICATED, READER, SECOND_READER, lost
 from tests.support.terminal import Terminal

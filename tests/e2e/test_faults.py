@@ -15,7 +15,7 @@ from unittest import mock
 import pytest
 
 from handlerd.cards import tlv
-from handlerd.token.stack import wait_for
+from handlerd.demo.stack import wait_for
 from tests.support.cards import PIN, Card
 from tests.support.desk import READER, lost
 

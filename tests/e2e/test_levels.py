@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from handlerd.token.stack import wait_for
+from handlerd.demo.stack import wait_for
 from tests.support.cards import PIN
 from tests.support.desk import READER, lost
 from tests.support.terminal import Terminal

@@ -8,9 +8,9 @@ import pytest
 
 from handlerd.cards.keys import Keys
 from handlerd.cards.scp import PROTOCOLS
-from handlerd.token.issuer import Issuer
-from handlerd.token.security import SecurityDomain
-from handlerd.token.stack import HANDLERD, wait_for
+from handlerd.demo.stack import HANDLERD, wait_for
+from handlerd.virtual.issuer import Issuer
+from handlerd.virtual.security import SecurityDomain
 from tests.support.cards import CA, KINDS, PIN, Card, is_signing
 from tests.support.desk import AUTHENTICATED, READER, lost, presented
 from tests.support.pki import Web, crl, upn

@@ -7,8 +7,8 @@ import pytest
 from smartcard import scard
 
 from handlerd.cards.card import Key
-from handlerd.token.issuer import Issuer
-from handlerd.token.stack import wait_for
+from handlerd.demo.stack import wait_for
+from handlerd.virtual.issuer import Issuer
 from tests.support.cards import CA, PIN, WRONG_PIN, Card, is_signing
 from tests.support.desk import AUTHENTICATED, READER, SECOND_READER, lost, other_program, presented
 

@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 from dbus_next import Message, MessageType
 
-from handlerd.token import namespace
-from handlerd.token.stack import wait_for
+from handlerd.demo import namespace
+from handlerd.demo.stack import wait_for
 from tests.e2e.test_levels import TWO_CARDS
 from tests.support import ACCOUNTS
 from tests.support.cards import CA, PIN, WRONG_PIN, Card

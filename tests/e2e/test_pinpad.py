@@ -6,12 +6,12 @@ from unittest.mock import Mock
 
 import pytest
 
+from handlerd.demo.stack import wait_for
 from handlerd.errors import bad_setup
 from handlerd.pcsc import part10
 from handlerd.pcsc.part10 import Feature, Outcome, Validation
 from handlerd.token.keypad import BACKSPACE, CANCEL
-from handlerd.token.security import SecurityDomain
-from handlerd.token.stack import wait_for
+from handlerd.virtual.security import SecurityDomain
 from tests.support.cards import KINDS, PIN, WRONG_PIN
 from tests.support.desk import AUTHENTICATED, lost
 from tests.support.remote import DIRECT, WATCHED

@@ -5,8 +5,8 @@ import threading
 import pytest
 from smartcard import scard
 
+from handlerd.demo.stack import wait_for
 from handlerd.pcsc.context import Context
-from handlerd.token.stack import wait_for
 from tests.support import usb
 from tests.support.cards import PIN, Card
 from tests.support.desk import (

@@ -5,8 +5,8 @@ import json
 import pytest
 
 from handlerd.cards.card import Key
+from handlerd.demo.stack import wait_for
 from handlerd.pcsc.part10 import Property
-from handlerd.token.stack import wait_for
 from tests.support.cards import KINDS, PIN, is_signing
 from tests.support.desk import PRESENTED, READER, lost
 from tests.support.remote import DIRECT

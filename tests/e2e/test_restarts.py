@@ -7,7 +7,7 @@ import sys
 import pytest
 from dbus_next import Message, MessageType
 
-from handlerd.token.stack import HANDLERD, wait_for
+from handlerd.demo.stack import HANDLERD, wait_for
 from tests.support import ACCOUNTS
 from tests.support.cards import PIN, Card
 from tests.support.desk import PRESENTED, READER, SECOND_READER, lost
@@ -165,7 +165,7 @@ def faulty(*arguments, real={victim}):
 
 
 def test_daemon_that_cannot_even_report_a_loss_exits(desk):
-    patch = "import handlerd.daemon.memory as m; m.Memory.note_loss = None"
+    patch = "import handlerd.daemon.saved_state as m; m.Memory.note_loss = None"
     start_faulty_daemon(desk, patch)
     desk.log_in(desk.enrolled())
     desk.present(desk.enrolled(user="bob"), slot=1, user="bob")

@@ -7,11 +7,11 @@ from xml.etree import ElementTree
 import pytest
 from dbus_next import Variant
 
+from handlerd.demo.stack import wait_for
 from handlerd.errors import Failure
 from handlerd.machine import reader
 from handlerd.machine.effects import Ask
 from handlerd.machine.events import Reason
-from handlerd.token.stack import wait_for
 from tests.support.cards import PIN
 from tests.support.desk import AUTHENTICATED, READER, lost
 from tests.support.peer import NAME, PROPERTIES

@@ -7,8 +7,8 @@ import signal
 
 import pytest
 
-from handlerd.token.issuer import Issuer
-from handlerd.token.stack import HANDLERD, wait_for
+from handlerd.demo.stack import HANDLERD, wait_for
+from handlerd.virtual.issuer import Issuer
 from tests.support.cards import CA, PIN, Card
 from tests.support.desk import SECOND_READER, lost
 

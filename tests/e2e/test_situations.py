@@ -2,7 +2,7 @@
 
 import pytest
 
-from handlerd.token.stack import wait_for
+from handlerd.demo.stack import wait_for
 from tests.support.cards import PIN, Card
 from tests.support.flood import KINDS, flood
 from tests.support.peer import BUS, NAME

@@ -9,10 +9,10 @@ from contextlib import suppress
 import pytest
 
 from handlerd.cards.card import Key
+from handlerd.demo.stack import HANDLERD, wait_for
 from handlerd.pcsc.connection import Connection
 from handlerd.pcsc.selection import choose_card
 from handlerd.token import wire
-from handlerd.token.stack import HANDLERD, wait_for
 from tests.support.cards import PIN, Card, is_signing
 from tests.support.desk import AUTHENTICATED, PRESENTED, READER, lost
 from tests.support.remote import WATCHED, soft_card

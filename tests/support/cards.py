@@ -8,11 +8,11 @@ import pytest
 
 from handlerd.cards.card import Key
 from handlerd.errors import Refusal
-from handlerd.token.chip import PLAIN_ATR, YUBIKEY_ATR, Chip
-from handlerd.token.enroller import EnrollerApplet
-from handlerd.token.issuer import Issuer, new_key
-from handlerd.token.piv import PivApplet
 from handlerd.trust.certificates import fingerprint, to_der
+from handlerd.virtual.chip import PLAIN_ATR, YUBIKEY_ATR, Chip
+from handlerd.virtual.enroller import EnrollerApplet
+from handlerd.virtual.issuer import Issuer, new_key
+from handlerd.virtual.piv import PivApplet
 
 PIN = "123456"
 WRONG_PIN = "654321"

@@ -8,8 +8,8 @@ from contextlib import contextmanager
 
 from smartcard import scard
 
+from handlerd.demo.stack import READERS, Stack, wait_for
 from handlerd.errors import Refusal
-from handlerd.token.stack import READERS, Stack, wait_for
 from handlerd.trust.store import Store
 from tests.support import ACCOUNTS
 from tests.support.cards import CA, PIN, Card

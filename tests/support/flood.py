@@ -5,7 +5,7 @@ from contextlib import ExitStack, contextmanager
 
 from dbus_next import Message, MessageFlag
 
-from handlerd.token.stack import wait_for
+from handlerd.demo.stack import wait_for
 from tests.support.peer import BUS, NAME, PATH
 
 

@@ -6,8 +6,8 @@ import threading
 from dbus_next import BusType, Message, MessageType, Variant
 from dbus_next.aio import MessageBus
 
+from handlerd.demo.stack import wait_for
 from handlerd.errors import Refusal
-from handlerd.token.stack import wait_for
 
 NAME = "org.handlerd.Handler1"
 PATH = "/org/handlerd/Handler1"

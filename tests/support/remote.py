@@ -9,12 +9,12 @@ from unittest import mock
 
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
+from handlerd.demo.stack import wait_for
 from handlerd.pcsc import part10
 from handlerd.pcsc.part10 import Feature, Outcome, Property
 from handlerd.token import keypad, pairing, transport
 from handlerd.token.reader import Reader
 from handlerd.token.server import Server
-from handlerd.token.stack import wait_for
 from tests.support.desk import Desk
 from tests.support.station import write_secret
 

@@ -4,7 +4,7 @@ import random
 from collections import Counter
 from pathlib import Path
 
-from handlerd.token.stack import wait_for
+from handlerd.demo.stack import wait_for
 from tests.support.cards import PIN, WRONG_PIN, Card
 from tests.support.peer import BUS
 

@@ -4,8 +4,8 @@ import random
 import zipfile
 
 from handlerd.cards.keys import Keys
-from handlerd.token.manager import CardManager
-from handlerd.token.security import SecurityDomain
+from handlerd.virtual.manager import CardManager
+from handlerd.virtual.security import SecurityDomain
 from tests.support.cards import Card
 
 KEYS = Keys(bytes(range(16)), bytes(range(16, 32)))

@@ -6,7 +6,7 @@ import select
 import subprocess
 import termios
 
-from handlerd.token.stack import HANDLERD
+from handlerd.demo.stack import HANDLERD
 
 
 class Terminal:

@@ -10,10 +10,10 @@ import plistlib
 import socket
 from pathlib import Path
 
-from handlerd.token import namespace
-from handlerd.token.chip import Chip
-from handlerd.token.stack import find_vpcd
-from handlerd.token.vpcd import Inserted
+from handlerd.demo import namespace
+from handlerd.demo.stack import find_vpcd
+from handlerd.virtual.chip import Chip
+from handlerd.virtual.vpcd import Inserted
 
 READER = "USB token 00 00"
 _DEVICE = "/devices/usb1/1-1"

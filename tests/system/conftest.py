@@ -3,8 +3,8 @@ from pathlib import Path
 
 import pytest
 
-from handlerd.token.issuer import Issuer
-from handlerd.token.stack import wait_for
+from handlerd.demo.stack import wait_for
+from handlerd.virtual.issuer import Issuer
 from tests.conftest import SUITE
 from tests.support.cards import PIN, Card
 from tests.system.host import LOGIND, PASSWORD, Slot, apt, configure, output, package, run, sessions

@@ -7,8 +7,8 @@ import subprocess
 from contextlib import contextmanager
 from pathlib import Path
 
-from handlerd.token.stack import READERS, wait_for
-from handlerd.token.vpcd import Inserted
+from handlerd.demo.stack import READERS, wait_for
+from handlerd.virtual.vpcd import Inserted
 from tests.support.terminal import Terminal
 
 PASSWORD = "correct horse"

@@ -5,7 +5,7 @@ import signal
 
 import pytest
 
-from handlerd.token.stack import wait_for
+from handlerd.demo.stack import wait_for
 from tests.support.cards import PIN, Card
 from tests.system.host import (
     REMOTE,

@@ -4,7 +4,7 @@ import os
 import pwd
 from pathlib import Path
 
-from handlerd.token.stack import wait_for
+from handlerd.demo.stack import wait_for
 from tests.support.cards import PIN, WRONG_PIN
 from tests.system.host import PASSWORD, Session, XDesktop, configure, journal, output, run, status
 

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from handlerd.token.security import SecurityDomain
-from handlerd.token.stack import wait_for
+from handlerd.demo.stack import wait_for
+from handlerd.virtual.security import SecurityDomain
 from tests.support.cards import CA, PIN, Card
 from tests.support.pki import Web, crl, crl_at, upn
 from tests.support.station import KEY_LINES, KEYS, write_secret

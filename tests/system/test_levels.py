@@ -5,11 +5,11 @@ from pathlib import Path
 
 import pytest
 
+from handlerd.demo.stack import wait_for
 from handlerd.token import transport
-from handlerd.token.issuer import Issuer
 from handlerd.token.reader import Reader
 from handlerd.token.server import Server
-from handlerd.token.stack import wait_for
+from handlerd.virtual.issuer import Issuer
 from tests.support.cards import PIN, Card
 from tests.system.host import Session, XDesktop, configure, journal, output, run, status
 

@@ -3,8 +3,8 @@
 import json
 from pathlib import Path
 
+from handlerd.demo.stack import wait_for
 from handlerd.token.pairing import READER_ENTRY as TOKEN_ENTRY
-from handlerd.token.stack import wait_for
 from tests.support.cards import PIN
 from tests.support.terminal import Terminal
 from tests.system.host import (

@@ -15,9 +15,9 @@ from handlerd.cards.card import Key
 from handlerd.cards.profiles import open_card
 from handlerd.config import Config
 from handlerd.errors import Failure, Refusal
-from handlerd.token.chip import PLAIN_ATR
 from handlerd.trust import certificates
 from handlerd.trust.proof import Examination
+from handlerd.virtual.chip import PLAIN_ATR
 from tests.support.cards import KINDS, PIN, WRONG_PIN, Card, is_signing, refused
 
 CONFIG = Config(enroller=True)

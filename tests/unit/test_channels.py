@@ -11,7 +11,7 @@ from handlerd.cards.channel import Channel, Terms
 from handlerd.cards.keys import Keys
 from handlerd.cards.manager import AID, Manager
 from handlerd.errors import Failure
-from handlerd.token.chip import parse
+from handlerd.virtual.chip import parse
 from tests.support.cards import refused
 from tests.support.station import KEY_LINES, KEYS, BlankCard, write_secret
 

@@ -8,8 +8,8 @@ from cryptography import x509
 from handlerd import accounts
 from handlerd.cards.card import Key
 from handlerd.config.values import Mapping
-from handlerd.token.issuer import Issuer
 from handlerd.trust import mapping
+from handlerd.virtual.issuer import Issuer
 from tests.support.cards import CA, key_for
 from tests.support.pki import upn
 

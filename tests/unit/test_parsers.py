@@ -17,9 +17,10 @@ from handlerd.pcsc import part10
 from handlerd.pcsc.features import Features
 from handlerd.pcsc.part10 import Property
 from handlerd.pcsc.pinpad import Pinpad
-from handlerd.token import chip, pairing, pin_request, wire
+from handlerd.token import pairing, pin_request, wire
 from handlerd.token.keypad import Keypad
 from handlerd.token.reader import Reader
+from handlerd.virtual import chip
 from tests.support.cards import KINDS, Card, refused
 from tests.support.station import BlankCard
 

@@ -13,12 +13,12 @@ from handlerd.cards.card import Key
 from handlerd.cards.keys import TEST_KEY, Keys
 from handlerd.errors import Failure, Refusal
 from handlerd.station import authority, cap
-from handlerd.station.bench import Bench
 from handlerd.station.holder import Holder
+from handlerd.station.personalization import Bench
 from handlerd.station.register import Register, spell
 from handlerd.station.settings import Settings
-from handlerd.token.chip import Pin
 from handlerd.trust import bundles, certificates
+from handlerd.virtual.chip import Pin
 from tests.support.cards import PIN, WRONG_PIN, Card, refused
 from tests.support.station import APPLET, PACKAGE, PASSPHRASE, BlankCard, write_cap, write_settings
 

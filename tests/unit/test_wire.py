@@ -9,10 +9,10 @@ from contextlib import suppress
 
 import pytest
 
+from handlerd.demo.stack import wait_for
 from handlerd.token import wire
 from handlerd.token.keypad import CANCEL, Keypad
 from handlerd.token.reader import Reader
-from handlerd.token.stack import wait_for
 from tests.support.remote import build
 
 h = bytes.fromhex

@@ -7,7 +7,7 @@ from handlerd.cards.apdu import Command, Status
 from handlerd.cards.channel import Instruction
 from handlerd.cards.keys import TEST_KEY, Keys
 from handlerd.cards.scp import Level
-from handlerd.token.chip import StatusError, require
+from handlerd.virtual.chip import StatusError, require
 
 _TEST_KEYS = Keys(TEST_KEY, TEST_KEY)
 MAX_FAILURES = 10

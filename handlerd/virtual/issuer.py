@@ -8,7 +8,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.hazmat.primitives.serialization import Encoding
 
 from handlerd.cards.card import Key
-from handlerd.token.piv import PrivateKey
+from handlerd.virtual.piv import PrivateKey
 
 
 def new_key(kind: Key = Key.P_256) -> PrivateKey:

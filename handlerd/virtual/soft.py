@@ -6,9 +6,9 @@ from pathlib import Path
 from handlerd import files
 from handlerd.cards.piv import Piv
 from handlerd.errors import Failure, Refusal, bad_setup
-from handlerd.token.chip import YUBIKEY_ATR, Chip
-from handlerd.token.piv import PivApplet, PrivateKey
 from handlerd.trust import bundles, certificates
+from handlerd.virtual.chip import YUBIKEY_ATR, Chip
+from handlerd.virtual.piv import PivApplet, PrivateKey
 
 
 def load(path: Path, ask_pin: Callable[[], str]) -> Chip:

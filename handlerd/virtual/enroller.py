@@ -13,10 +13,10 @@ from handlerd.cards.apdu import Command, Status
 from handlerd.cards.card import Key
 from handlerd.cards.enroller import BLOCK, KEY_TYPES, RSA_SIZE, Instruction, Part
 from handlerd.config import Config
-from handlerd.token.chip import Pin, StatusError, require
-from handlerd.token.issuer import new_key
-from handlerd.token.piv import PrivateKey
-from handlerd.token.security import SecurityDomain
+from handlerd.virtual.chip import Pin, StatusError, require
+from handlerd.virtual.issuer import new_key
+from handlerd.virtual.piv import PrivateKey
+from handlerd.virtual.security import SecurityDomain
 
 _MAX_CERTIFICATE = 4096
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from handlerd.machine.effects import Unauthenticated
 from handlerd.machine.events import Identity, Watched
-from handlerd.record import Record, now
+from handlerd.state_file import Record, now
 
 _Losses = dict[str, tuple[int, str, str]]
 

@@ -6,9 +6,9 @@ from handlerd.cards import channel, manager, tlv
 from handlerd.cards.apdu import Command, Status
 from handlerd.cards.manager import Instruction, Tag
 from handlerd.errors import Refusal
-from handlerd.token.chip import Chip, StatusError, require
-from handlerd.token.enroller import EnrollerApplet
-from handlerd.token.security import SecurityDomain
+from handlerd.virtual.chip import Chip, StatusError, require
+from handlerd.virtual.enroller import EnrollerApplet
+from handlerd.virtual.security import SecurityDomain
 
 _CAP_MAGIC = bytes.fromhex("DECAFFED")
 

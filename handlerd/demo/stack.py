@@ -13,7 +13,7 @@ from typing import Self, TypeVar
 
 from handlerd.errors import Failure, Refusal, bad_setup
 from handlerd.pcsc.context import Context
-from handlerd.token.vpcd import Card, Inserted
+from handlerd.virtual.vpcd import Card, Inserted
 
 T = TypeVar("T")
 HANDLERD = (sys.executable, "-P", "-m", "handlerd")

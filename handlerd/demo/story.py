@@ -8,14 +8,14 @@ from pathlib import Path
 from handlerd.bus.client import Client, Question
 from handlerd.bus.connection import Connection
 from handlerd.bus.follower import Absent, Attached, Changed, News, Transition, follow
+from handlerd.demo import namespace
+from handlerd.demo.stack import READERS, Stack
 from handlerd.errors import Failure, Refusal
 from handlerd.machine.effects import Ask
-from handlerd.token import namespace
-from handlerd.token.chip import YUBIKEY_ATR, Chip
-from handlerd.token.issuer import Issuer, new_key
-from handlerd.token.piv import PivApplet
-from handlerd.token.stack import READERS, Stack
 from handlerd.trust.certificates import to_der
+from handlerd.virtual.chip import YUBIKEY_ATR, Chip
+from handlerd.virtual.issuer import Issuer, new_key
+from handlerd.virtual.piv import PivApplet
 
 USER, PIN = "alice", "123456"
 _STRANGER = "a stranger"

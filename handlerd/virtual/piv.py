@@ -11,7 +11,7 @@ from handlerd.cards.apdu import Command, Status
 from handlerd.cards.card import Key
 from handlerd.cards.piv import Instruction, Tag
 from handlerd.errors import Refusal
-from handlerd.token.chip import Pin, StatusError, require
+from handlerd.virtual.chip import Pin, StatusError, require
 
 PrivateKey = rsa.RSAPrivateKey | ec.EllipticCurvePrivateKey
 _YUBICO_GET_SERIAL = 0xF8

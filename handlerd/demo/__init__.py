@@ -1,0 +1,1 @@
+"""The demo, and the private pcscd and bus on which it and the tests run."""

@@ -1,0 +1,1 @@
+"""Virtual cards, and serving them to pcscd. The daemon never imports this."""
