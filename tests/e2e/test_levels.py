@@ -53,6 +53,7 @@ def test_losing_the_card_drops_a_level_and_losing_the_token_locks(remote):
     remote.pull()
     remote.expect_locks(("alice", "removed"))
     assert wait_for(lambda: remote.events("agent", "locked"), "the log")[0]["reader"] == READER
+    wait_for(lambda: lost("removed") in remote.peer.signals, "the signal")
     assert remote.peer.signals[-4:] == [
         ("LevelChanged", "alice", 1),
         lost("removed", reader=remote.readers[1]),
