@@ -235,6 +235,12 @@
     -->
     <property name="Readers" type="a{sa{ss}}" access="read"/>
 
+    <!--
+      For each reader that holds a card, every account that is locked when the card leaves, and
+      whether the card is authenticated for that account.
+    -->
+    <property name="Owners" type="a{sa{sb}}" access="read"/>
+
     <!-- The mechanisms that each level adds, from level 1 up. Empty if none are configured. -->
     <property name="Levels" type="aas" access="read"/>
 
@@ -251,5 +257,12 @@
       removes it. The key "" is for unidentified cards.
     -->
     <property name="Losses" type="a{s(tss)}" access="read"/>
+
+    <!--
+      For each account, the last time that a login began or was granted here (microseconds of
+      CLOCK_BOOTTIME), and true if it was granted. The PAM module begins one also when the person
+      then types a password, so the lock agent can tell a login by card from a later one without.
+    -->
+    <property name="Logins" type="a{s(tb)}" access="read"/>
   </interface>
 </node>

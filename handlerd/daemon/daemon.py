@@ -2,7 +2,6 @@
 
 import asyncio
 import signal
-import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -27,7 +26,6 @@ from handlerd.pcsc.selection import Filter
 from handlerd.pcsc.watcher import Watcher
 from handlerd.trust import authorities, crls
 from handlerd.trust.setup import load_checked
-from handlerd.worker import HEAD_START
 
 _RECOVERY_SECONDS = 1.0
 _HANDLER_SECONDS = 30.0
@@ -155,10 +153,16 @@ class Daemon:
                 name: {"state": r.state, "user": r.identity.user, "profile": r.identity.profile}
                 for name, r in self._core.readers.items()
             },
+            "Owners": {
+                name: {r.identity.user: r.state == "authenticated"} if r.identity.user else {}
+                for name, r in self._core.readers.items()
+                if r.state != "empty"
+            },
             "Levels": [[mechanism.name for mechanism in own] for own in self.ladder()],
             "UserLevels": self._core.levels.everyone(),
             "Watching": self._core.observing,
             "Losses": {user: list(loss) for user, loss in self._memory.losses.items()},
+            "Logins": {user: list(login) for user, login in self._memory.logins.items()},
         }
 
     async def refresh_enrollments(self) -> None:
@@ -170,6 +174,8 @@ class Daemon:
     async def log_in(
         self, begin: events.Begin, uid: int, prompt: Callable[[effects.Prompt], None]
     ) -> None:
+        self._memory.note_login(begin.user, granted=False)
+        self._service.publish()
         required = self._core.levels.required(begin.level or 0)
         needs_card = not required or any(not mechanism.account for mechanism in required)
         if needs_card and not await asyncio.to_thread(may_have_card, begin.user, self._config):
@@ -204,8 +210,6 @@ class Daemon:
                     isinstance(effect, effects.Unauthenticated | effects.LevelChanged)
                 ):
                     self._perform(effect)
-                if losses and effect is losses[-1]:
-                    time.sleep(HEAD_START)
             for loss in losses:
                 audit.info("unauthenticated", **asdict(loss))
             with self._guard(vital=False):
@@ -268,6 +272,8 @@ class Daemon:
             case effects.Prompt(attempt):
                 self._callers[attempt].prompt(effect)
             case effects.Finish(attempt, user, reader, refusal):
+                if not refusal:
+                    self._memory.note_login(user, granted=True)
                 caller = self._callers.pop(attempt)
                 caller.result.set_result(refusal)
                 if caller.work:

@@ -36,6 +36,7 @@ class PcscError(Refusal):
     def __init__(self, code: int) -> None:
         other = (Failure.CARD_ERROR, f"The reader failed: {scard.SCardGetErrorMessage(code)}")
         super().__init__(*_MEANINGS.get(code, other))
+        self.code = code
         self.denied = code == scard.SCARD_W_SECURITY_VIOLATION
 
 

@@ -10,7 +10,6 @@ from handlerd.errors import Refusal
 from handlerd.logs import log
 from handlerd.machine.events import Blinded, Observed, Reason, Slot
 from handlerd.pcsc.context import Context, event_counter, has_card, is_gone
-from handlerd.worker import HEAD_START
 
 BEAT = 5.0  # the longest wait; coming back from it shows that pcscd still answers
 SILENCE = 8.0
@@ -108,18 +107,12 @@ class Watcher:
         self._beat = time.monotonic()
         if event == self._sent == self._last and not self._has_slept():
             return  # the loop need not wake up for a mere sign of life
-        before, self._sent = self._sent, event
+        self._sent = event
         with suppress(RuntimeError):  # the loop has closed: we are exiting
             self._loop.call_soon_threadsafe(self._report, event, problem)
-        if _cards(event) < _cards(before):
-            time.sleep(HEAD_START)  # the event counters keep what happens meanwhile
 
     def _has_slept(self) -> bool:
         return _time_asleep() > self._slept + 1
-
-
-def _cards(event: Observed | Blinded | None) -> int:
-    return sum(slot.present for slot in event.slots.values()) if isinstance(event, Observed) else 0
 
 
 def _time_asleep() -> float:
