@@ -11,7 +11,7 @@ from handlerd import config
 from handlerd.cards import atr
 from handlerd.cards.profiles import open_card
 from handlerd.cli import terminal
-from handlerd.errors import Failure, Refusal
+from handlerd.errors import Refusal
 from handlerd.pcsc import pinpad, selection
 from handlerd.pcsc.connection import Connection
 from handlerd.pcsc.context import Context
@@ -45,8 +45,6 @@ def execute(arguments: argparse.Namespace) -> None:
 def _reader(name: str, counter: int | None, raw: bytes, settings: config.Config) -> dict[str, Any]:
     features, problem, card = Features(lambda *_: b""), "", None
     try:
-        if not name.isascii():
-            raise Refusal(Failure.CARD_ERROR, "pyscard cannot use a name that is not ASCII.")
         with Connection(name) as connection:
             features = connection.features
     except Refusal as refusal:

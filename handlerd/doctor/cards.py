@@ -61,10 +61,7 @@ def _hardware(user: str, config: Config) -> Iterator[Finding]:
         yield Finding("readers", "failed", "There is none.", fix)
         return
     for name in readers:
-        if name.isascii():
-            yield Finding("readers", "ok", name)
-        else:
-            yield Finding("readers", "warning", f"{name} is ignored.", "Give it a name in ASCII.")
+        yield Finding("readers", "ok", name)
     if not cards:
         yield Finding("card", "failed", "No card is inserted.", "Insert your card.")
     findings = [_card(reader, counter, user, config) for reader, counter in cards.items()]

@@ -4,12 +4,11 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Self
 
-from smartcard import scard
-
 from handlerd.cards import atr
 from handlerd.errors import Failure, Refusal
 from handlerd.pcsc.context import Context, PcscError, check, event_counter
 from handlerd.pcsc.features import Features
+from handlerd.pcsc.library import scard
 from handlerd.pcsc.pinpad import has_pinpad
 
 _PROTOCOLS = scard.SCARD_PROTOCOL_T0 | scard.SCARD_PROTOCOL_T1

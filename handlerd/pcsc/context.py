@@ -2,9 +2,8 @@
 
 from typing import Self
 
-from smartcard import scard
-
 from handlerd.errors import Failure, Refusal
+from handlerd.pcsc.library import scard
 
 _NEW_READERS = r"\\?PnP?\Notification"
 _MAX_STATES = 16  # pcsc-lite refuses a longer list, the entry for new readers included
@@ -81,9 +80,8 @@ class Context:
         """The readers' states once one differs from `states`, a reader comes, or time is up.
 
         State 0 differs from all. None means that one of these readers is gone, or `cancel`.
-        Names that are not ASCII are left out: pyscard corrupts its memory on them.
         """
-        request = [(name, state) for name, state in states.items() if name.isascii()]
+        request = list(states.items())
         if len(request) != _MAX_STATES:
             request.append((_NEW_READERS, 0))
         code, answer = scard.SCardGetStatusChange(self.handle, int(seconds * 1000), request)

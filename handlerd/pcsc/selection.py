@@ -10,6 +10,8 @@ from handlerd.errors import Failure, Refusal, bad_setup
 from handlerd.machine.events import Observed
 from handlerd.pcsc.connection import Connection
 from handlerd.pcsc.context import Context
+from handlerd.pcsc.names import contains
+from handlerd.text import printable
 from handlerd.worker import Worker
 
 _USB_ID = re.compile(r"[0-9a-f]{4}:[0-9a-f]{4}", re.IGNORECASE)
@@ -19,7 +21,7 @@ _RETRY = 1.0
 def admits(config: Config, reader: str, usb_id: str) -> bool:
     def listed(entries: Iterable[str]) -> bool:
         return any(
-            entry.lower() == usb_id if _USB_ID.fullmatch(entry) else entry.lower() in reader.lower()
+            entry.lower() == usb_id if _USB_ID.fullmatch(entry) else contains(reader, entry)
             for entry in entries
         )
 
@@ -46,13 +48,14 @@ def admitted(config: Config, readers: Iterable[str]) -> list[str]:
 
 
 def choose_reader(wanted: str | None, among: list[str], what: str) -> str:
-    part = (wanted or "").lower()
-    names = [wanted] if wanted in among else [name for name in among if part in name.lower()]
+    names = (
+        [wanted] if wanted in among else [name for name in among if contains(name, wanted or "")]
+    )
     if not names:
-        where = f" for --reader {wanted!r}" if wanted else ""
+        where = f" for --reader '{printable(wanted)}'" if wanted else ""
         raise Refusal(Failure.NO_CARD, f"There is no {what}{where}; insert it and try again.")
     if len(names) > 1:
-        listing = ", ".join(map(repr, names))
+        listing = ", ".join(f"'{printable(name)}'" for name in names)
         raise bad_setup(f"Several readers would do ({listing}); choose one with --reader.")
     return str(names[0])
 

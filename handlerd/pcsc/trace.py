@@ -7,10 +7,9 @@ from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
-from smartcard import scard
-
 from handlerd.cards import names
 from handlerd.logs import log
+from handlerd.pcsc.library import scard
 
 _CALLS = """EstablishContext ReleaseContext ListReaders GetStatusChange Connect Reconnect
 Disconnect BeginTransaction EndTransaction Status Transmit Control"""
