@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Sequence
+from itertools import product
 from pathlib import Path
 from typing import Self, TypeVar
 
@@ -40,10 +41,18 @@ def wait_for(condition: Callable[[], T | None], what: str, seconds: float = 0) -
 
 
 def find_vpcd() -> Path:
-    for pattern in ("lib*/pcsc", "lib/*/pcsc"):
-        for path in Path("/usr").glob(f"{pattern}/drivers/serial/libifdvpcd.so"):
-            return path
-    raise bad_setup("The vpcd driver is missing; install the package vsmartcard-vpcd.")
+    """The driver under $HANDLERD_VPCD, an installed one, or the one that scripts/setup unpacked."""
+    named = Path(os.environ.get("HANDLERD_VPCD") or "/")
+    roots = named, Path("/"), Path(__file__).parents[2] / "build/vpcd"
+    for root, libraries in product(roots, ("lib*", "lib/*")):
+        for path in root.glob(f"usr/{libraries}/pcsc/drivers/serial/libifdvpcd.so"):
+            return path.absolute()
+    raise bad_setup(
+        "The demo needs vpcd, a driver for virtual readers. Do not install its package: that makes "
+        "pcscd accept virtual cards from the network. Unpack it instead: "
+        "`apt-get download vsmartcard-vpcd && dpkg -x vsmartcard-vpcd_*.deb vpcd`. "
+        "Then run `HANDLERD_VPCD=vpcd handlerd demo`."
+    )
 
 
 def _program(name: str, package: str) -> str:
@@ -124,8 +133,12 @@ class Stack:
         self.start("bus", [program, "--nofork", f"--config-file={config}"], lambda: _listens(path))
 
     def start_pcscd(self, reader_name: str = "Virtual PCD") -> None:
+        # pcscd cannot read a path with a space in it, which the checkout's may have.
+        driver = self.directory / "libifdvpcd.so"
+        driver.unlink(missing_ok=True)
+        driver.symlink_to(find_vpcd())
         self.start_pcscd_with(
-            f'FRIENDLYNAME "{reader_name}"\nDEVICENAME /dev/null:{_PORT}\nLIBPATH {find_vpcd()}\n'
+            f'FRIENDLYNAME "{reader_name}"\nDEVICENAME /dev/null:{_PORT}\nLIBPATH {driver}\n'
         )
 
     def start_pcscd_with(self, entries: str) -> None:

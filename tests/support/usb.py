@@ -25,7 +25,7 @@ _VENDOR = "1050"
 class UsbPort:
     def __init__(self, directory):
         libc = self._libc = ctypes.CDLL(None)
-        drivers = find_vpcd().parent.parent
+        drivers = next(Path("/usr").glob("lib*/pcsc/drivers"))
         driver = find_vpcd().read_bytes()
         self._mounts = [drivers, Path("/sys"), Path("/etc/hosts")]
         namespace.cover(drivers)

@@ -1,9 +1,10 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
 
-from handlerd.demo.stack import wait_for
+from handlerd.demo.stack import find_vpcd, wait_for
 from handlerd.virtual.issuer import Issuer
 from tests.conftest import SUITE
 from tests.support.cards import PIN, Card
@@ -20,9 +21,9 @@ def laptop():
     Path("/var/lib/man-db/auto-update").unlink(missing_ok=True)
     for excludes in Path("/etc/dpkg/dpkg.cfg.d").glob("*"):
         excludes.unlink()
+    driver = shutil.copy(find_vpcd(), "/usr/local/lib")
     Path("/etc/reader.conf.d/vpcd").write_text(
-        'FRIENDLYNAME "Virtual PCD"\nDEVICENAME /dev/null:35963\n'
-        "LIBPATH /usr/lib/pcsc/drivers/serial/libifdvpcd.so\n"
+        f'FRIENDLYNAME "Virtual PCD"\nDEVICENAME /dev/null:35963\nLIBPATH {driver}\n'
     )
     apt("install", *os.environ["DESKTOPS"].split())
     Path("/etc/pam.d/testdm").write_text(
