@@ -53,6 +53,7 @@ def _check(user: str, test_lock: bool) -> Iterator[Finding]:
     yield from system.services()
     yield from system.daemon()
     yield from system.polkit()
+    yield from system.vpcd()
     settings = None
     try:
         settings = load_checked(with_keys=os.geteuid() == 0)

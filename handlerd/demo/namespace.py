@@ -32,6 +32,8 @@ def enter(accounts: Mapping[str, int]) -> None:
         cover(Path("/run"))
         if (usb := Path("/dev/bus/usb")).exists():
             cover(usb)  # or our pcscd would claim the host's real readers
+        if (readers := Path("/etc/reader.conf.d")).exists():
+            cover(readers)  # or `doctor` would take the host's readers for ours
         passwd = Path("/run/passwd")
         entries = {"root": 0, **accounts}.items()
         passwd.write_text("".join(f"{name}:x:{n}:{n}::/:/bin/false\n" for name, n in entries))

@@ -1,4 +1,4 @@
-"""Checks of what surrounds handlerd: its services, polkit and PAM."""
+"""Checks of what surrounds handlerd: its services, polkit, pcscd's drivers and PAM."""
 
 import asyncio
 import os
@@ -7,7 +7,6 @@ import shlex
 import shutil
 import subprocess
 from collections.abc import Iterator
-from contextlib import suppress
 from pathlib import Path
 
 from handlerd.bus.client import fetch_properties
@@ -23,6 +22,8 @@ _POLKIT = {
     _AGENT: ("org.freedesktop.login1.lock-sessions", "org.freedesktop.login1.manage", _DELAY_SLEEP),
 }
 _RULES = "/usr/share/polkit-1/rules.d/60-handlerd.rules"
+_NETWORK = Path("/proc/net")
+_VPCD_LISTENS = re.compile(rb": 0+:8C7B 0+:0000 0A ")  # on port 35963 of every address
 
 
 def services() -> Iterator[Finding]:
@@ -91,6 +92,26 @@ def polkit() -> Iterator[Finding]:
                 yield Finding("polkit", "ok", f"{unit} has what it needs.")
 
 
+def vpcd() -> Iterator[Finding]:
+    """The driver for virtual readers takes a card from whoever connects to its TCP port."""
+    restart, findings = "sudo systemctl restart pcscd", []
+    for path in sorted(Path("/etc/reader.conf.d").glob("[!.]*")):
+        drivers = re.findall(rb"^[ \t]*LIBPATH[ \t]+(\S+)", _read(path), re.MULTILINE)
+        if any(is_vpcd := [b"libifdvpcd" in driver for driver in drivers]):
+            detail = f"{path} makes pcscd accept virtual cards from the network."
+            fix = f"sudo rm {shlex.quote(str(path))} && {restart}"
+            if not all(is_vpcd):
+                fix = f"Delete the entry for libifdvpcd from that file, then run `{restart}`."
+            findings.append(Finding("vpcd", "warning", detail, fix))
+    # pcscd keeps a driver after its entry is deleted. The demo's private network has no routes.
+    has_routes = len(_read(_NETWORK / "route").splitlines()) > 1
+    listens = _VPCD_LISTENS.search(_read(_NETWORK / "tcp") + _read(_NETWORK / "tcp6"))
+    if has_routes and listens and not findings:
+        detail = "pcscd still accepts virtual cards from the network, on port 35963."
+        findings.append(Finding("vpcd", "warning", detail, restart))
+    yield from findings
+
+
 def file_access(config: Config) -> Iterator[Finding]:
     """That root can read a file says nothing about the services' own accounts."""
     if os.geteuid() or not _has_systemd():
@@ -112,11 +133,10 @@ def file_access(config: Config) -> Iterator[Finding]:
 def pam() -> Iterator[Finding]:
     used = []
     for path in sorted(Path("/etc/pam.d").glob("*")):
-        with suppress(OSError):
-            if path.suffix != ".pam-old" and re.search(
-                rb"^[^#\n]*pam_handlerd\.so", path.read_bytes(), re.MULTILINE
-            ):
-                used.append(path.name)
+        if path.suffix != ".pam-old" and re.search(
+            rb"^[^#\n]*pam_handlerd\.so", _read(path), re.MULTILINE
+        ):
+            used.append(path.name)
     places = ("lib*/security", "lib/*/security")
     if not any(any(Path("/usr").glob(f"{place}/pam_handlerd.so")) for place in places):
         fix = "Install the handlerd package."
@@ -126,6 +146,13 @@ def pam() -> Iterator[Finding]:
     else:
         fix = "sudo pam-auth-update --enable handlerd"
         yield Finding("PAM", "warning", "Not enabled, so the PIN unlocks nothing.", fix)
+
+
+def _read(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError:
+        return b""
 
 
 def _has_systemd() -> bool:

@@ -2,9 +2,12 @@
 
 import json
 from datetime import timedelta
+from pathlib import Path
 
+import pytest
 from smartcard import scard
 
+from handlerd.doctor import system
 from tests.support.cards import CA, Card
 from tests.support.desk import other_program
 
@@ -40,3 +43,36 @@ def test_doctor_warns_before_a_certificate_expires(bare_desk):
     for days, status in ((10, "warning"), (-1, "failed")):
         bare_desk.enrolled(certificate=CA.issue("alice", Card().key, lifetime=timedelta(days=days)))
         assert "Renew it" in failures(bare_desk, status)["certificate"]
+
+
+@pytest.fixture
+def entries():
+    """pcscd's directory of readers, which is an empty one of our own in the tests' namespace."""
+    directory = Path("/etc/reader.conf.d")
+    assert directory.is_mount()
+    yield directory
+    for path in directory.iterdir():
+        path.unlink()
+
+
+def test_doctor_warns_of_vpcd_in_the_machines_pcscd_but_not_in_a_private_one(desk, entries):
+    vpcd = "LIBPATH  /usr/lib/pcsc/drivers/serial/libifdvpcd.so\n"
+    (entries / "commented").write_text(f"# {vpcd}")
+    (entries / ".hidden").write_text(vpcd)
+    assert "vpcd" not in failures(desk, "warning")
+    (entries / "my readers").write_text(vpcd)
+    assert "sudo rm '/etc/reader.conf.d/my readers' && " in failures(desk, "warning")["vpcd"]
+    (entries / "my readers").write_text(f"{vpcd}LIBPATH /usr/lib/libccidtwin.so\n")
+    assert "Delete the entry for libifdvpcd" in failures(desk, "warning")["vpcd"]
+
+
+def test_doctor_warns_while_pcscd_still_listens_after_the_entry_is_gone(bare_desk, monkeypatch):
+    network = bare_desk.directory
+    (network / "route").write_text("Iface\tDestination\neth0\t00000000\n")
+    for table in ("tcp", "tcp6"):
+        (network / table).symlink_to(f"/proc/net/{table}")
+    monkeypatch.setattr(system, "_NETWORK", network)
+    bare_desk.start_pcscd()
+    assert [finding.fix for finding in system.vpcd()] == ["sudo systemctl restart pcscd"]
+    bare_desk.kill("pcscd")
+    assert not list(system.vpcd())

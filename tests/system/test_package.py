@@ -85,7 +85,10 @@ def test_card_only_login_and_the_way_back(slot):
 
 def doctor(*options, **how):
     findings = json.loads(output("handlerd", "doctor", "alice", "--json", *options, **how))
-    return {(f["check"], f["status"]): f["fix"] for f in findings if f["status"] != "ok"}
+    fixes = {(f["check"], f["status"]): f["fix"] for f in findings if f["status"] != "ok"}
+    # This machine's readers are vpcd's.
+    assert fixes.pop(("vpcd", "warning")).startswith("sudo rm /etc/reader.conf.d/vpcd && ")
+    return fixes
 
 
 def test_doctor_finds_what_is_broken_and_says_how_to_mend_it(slot):
