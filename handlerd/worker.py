@@ -7,9 +7,6 @@ from concurrent.futures import Future
 from typing import Any, TypeVar
 
 T = TypeVar("T")
-# Once a loss is on its way, we stand still for this long. Otherwise the scheduler runs our
-# bookkeeping in turn with the bus, the agent and the locker, which slows the lock by a third.
-HEAD_START = 0.004
 
 
 class Worker:

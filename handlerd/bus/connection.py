@@ -3,7 +3,7 @@
 import asyncio
 import os
 import socket
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from typing import Any, Self
 
@@ -204,8 +204,17 @@ class Connection:
         self.send(message)
 
     async def call(self, message: Message, timeout: float | None = TIMEOUT) -> list[Any]:
+        return await self.start_call(message, timeout)
+
+    def start_call(self, message: Message, timeout: float | None = TIMEOUT) -> Awaitable[list[Any]]:
+        """Like `call`, but the message is sent now, not when the result is awaited."""
         future: asyncio.Future[list[Any] | BusError] = asyncio.get_running_loop().create_future()
         self.request(message, lambda result: None if future.done() else future.set_result(result))
+        return self._result(message, future, timeout)
+
+    async def _result(
+        self, message: Message, future: Awaitable[list[Any] | BusError], timeout: float | None
+    ) -> list[Any]:
         try:
             async with asyncio.timeout(timeout):
                 result = await future

@@ -1,8 +1,8 @@
 """The part of systemd-logind that handlerd uses."""
 
 import asyncio
-from collections.abc import Callable
-from dataclasses import dataclass
+import time
+from collections.abc import Awaitable, Callable
 from typing import Any
 
 from dbus_next.message import Message
@@ -10,49 +10,60 @@ from dbus_next.message import Message
 from handlerd.bus import PROPERTIES
 from handlerd.bus.client import plain
 from handlerd.bus.connection import BUS, BusError, Connection
+from handlerd.machine.lock_events import Session as Session
+from handlerd.machine.lock_sessions import lockable as lockable
+from handlerd.state_file import now
 
 NAME = "org.freedesktop.login1"
 PATH = "/org/freedesktop/login1"
+SESSION = f"{NAME}.Session"
 _POLL_SECONDS = 0.1
 
 
-@dataclass(frozen=True)
-class Session:
-    id: str
-    path: str
-    user: str
-    graphical: bool
-    active: bool
-    seat: str
-
-
 async def local_sessions(connection: Connection, wanted: Callable[[str], bool]) -> list[Session]:
-    """The wanted people's logins at this machine: no remote ones, greeters or background jobs."""
+    """The wanted people's logins at this machine."""
     (listing,) = await _manager(connection, "ListSessions")
-    sessions = []
-    for session_id, _, user, seat, path in listing:
-        if not wanted(user) or not (details := await _details(connection, path)):
-            continue
-        graphical = details["Type"] in ("x11", "wayland", "mir")
-        at_the_machine = not details["Remote"] and (graphical or seat)
-        if at_the_machine and details["Class"].startswith("user"):
-            sessions.append(Session(session_id, path, user, graphical, details["Active"], seat))
-    return sessions
+    found = [await _read(connection, path) for _, _, user, _, path in listing if wanted(user)]
+    return [session for session in found if session]
 
 
-def lockable(sessions: list[Session]) -> list[Session]:
-    """The graphical ones. For someone who has none, the consoles: `startx` looks like one."""
-    at_a_desktop = {session.user for session in sessions if session.graphical}
-    return [s for s in sessions if s.graphical or s.user not in at_a_desktop]
+def local(path: str, properties: dict[str, Any]) -> Session | None:
+    """None for a remote login, a greeter, a background job, or a session that has ended."""
+    graphical, seat = properties["Type"] in ("x11", "wayland", "mir"), properties["Seat"][0]
+    at_the_machine = not properties["Remote"] and (graphical or seat)
+    is_login = properties["Class"].startswith("user") and properties["State"] != "closing"
+    if not (at_the_machine and is_login):
+        return None
+    # A sleep spoils one clock and setting the time the other. The greater age errs towards a lock.
+    age = max(
+        time.monotonic_ns() // 1000 - properties["TimestampMonotonic"],
+        time.time_ns() // 1000 - properties["Timestamp"],
+    )
+    return Session(
+        properties["Id"],
+        path,
+        properties["Name"],
+        graphical,
+        properties["Active"],
+        seat,
+        started=now() - age,
+        locked=properties["LockedHint"],
+        desktop=properties["Desktop"],
+    )
 
 
-async def lock(connection: Connection, session: Session) -> None:
-    """Succeeds even if nothing in the session listens."""
-    await _manager(connection, "LockSession", "s", session.id)
+def has_ended(error: BusError) -> bool:
+    """Whether a call failed only because its session no longer exists."""
+    return error.name in (f"{BUS}.Error.UnknownObject", f"{NAME}.NoSuchSession")
 
 
-async def terminate(connection: Connection, session: Session) -> None:
-    await _manager(connection, "TerminateSession", "s", session.id)
+def lock(connection: Connection, session: Session) -> Awaitable[object]:
+    """Sent at once. It succeeds even if nothing in the session listens."""
+    return _manager(connection, "LockSession", "s", session.id)
+
+
+def terminate(connection: Connection, session: Session) -> Awaitable[object]:
+    return _manager(connection, "TerminateSession", "s", session.id)
 
 
 async def not_locked(
@@ -61,10 +72,8 @@ async def not_locked(
     """Those that neither set LockedHint nor end within this many seconds."""
     deadline = asyncio.get_running_loop().time() + within
     while True:
-        states = [await _details(connection, session.path) for session in sessions]
-        sessions = [
-            s for s, now in zip(sessions, states, strict=True) if now and not now["LockedHint"]
-        ]
+        states = [await _read(connection, session.path) for session in sessions]
+        sessions = [session for session in states if session and not session.locked]
         if not sessions or asyncio.get_running_loop().time() >= deadline:
             return sessions
         await asyncio.sleep(_POLL_SECONDS)
@@ -76,21 +85,24 @@ async def delay_sleep(connection: Connection, why: str) -> int:
     return int(descriptor)
 
 
-async def _details(connection: Connection, path: str) -> dict[str, Any] | None:
-    """None for a session that has ended, even if some of its processes linger."""
-    request = Message(NAME, path, PROPERTIES, "GetAll", signature="s", body=[f"{NAME}.Session"])
+def session_properties(path: str) -> Message:
+    return Message(NAME, path, PROPERTIES, "GetAll", signature="s", body=[SESSION])
+
+
+def manager_method(member: str, signature: str = "", *body: object) -> Message:
+    return Message(NAME, PATH, f"{NAME}.Manager", member, signature=signature, body=list(body))
+
+
+async def _read(connection: Connection, path: str) -> Session | None:
     try:
-        details = plain((await connection.call(request))[0])
+        return local(path, plain((await connection.call(session_properties(path)))[0]))
     except BusError as error:
-        if error.name == f"{BUS}.Error.UnknownObject":
+        if has_ended(error):
             return None
         raise
-    return None if details["State"] == "closing" else details
 
 
-async def _manager(
+def _manager(
     connection: Connection, member: str, signature: str = "", *body: object
-) -> list[Any]:
-    return await connection.call(
-        Message(NAME, PATH, f"{NAME}.Manager", member, signature=signature, body=list(body))
-    )
+) -> Awaitable[list[Any]]:
+    return connection.start_call(manager_method(member, signature, *body))

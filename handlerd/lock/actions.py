@@ -7,70 +7,42 @@ import shlex
 import shutil
 import signal
 from collections.abc import Awaitable, Callable, Sequence
-from dataclasses import dataclass
 
 from handlerd import systemd
 from handlerd.bus import logind
 from handlerd.bus.connection import BusError, Connection
 from handlerd.errors import bad_setup
-from handlerd.lock.ledger import Lock
-from handlerd.worker import HEAD_START, Worker
-
-_COMMAND_PATIENCE = 2.0
+from handlerd.machine.lock_events import Lock, Session
+from handlerd.worker import Worker
 
 
-@dataclass(frozen=True)
-class Target:
-    lock: Lock
-    connection: Connection
-    affects: Callable[[str], bool]  # by account name
-    sessions: list[logind.Session] | None = None  # None for all of those accounts'
+async def lock(connection: Connection, sessions: Sequence[Session], sent: list[str]) -> None:
+    """Adds to `sent` each session for which logind accepts the lock, also if another fails."""
+    await _for_each(logind.lock, connection, sessions, sent)
 
 
-@dataclass(frozen=True)
-class Unconfirmed:
-    problem: str
-    sessions: list[logind.Session] | None = None
+async def log_out(connection: Connection, sessions: Sequence[Session]) -> None:
+    await _for_each(logind.terminate, connection, sessions, [])
 
 
-@dataclass(frozen=True)
-class Started:
-    event: str  # for the audit log, with the details
-    details: dict[str, object]
-    confirm: Callable[[float], Awaitable[Unconfirmed | None]] | None = None
-
-
-# An action raises if it has to be tried again.
-Action = Callable[[Target], Awaitable[Started]]
-
-
-async def lock(target: Target) -> Started:
-    sessions = logind.lockable(await logind.local_sessions(target.connection, target.affects))
-    # All at once, so that one that fails does not keep the others open.
-    await asyncio.gather(*(logind.lock(target.connection, session) for session in sessions))
-
-    async def confirm(seconds: float) -> Unconfirmed | None:
-        try:
-            if not (still_open := await logind.not_locked(target.connection, sessions, seconds)):
-                return None
-        except BusError as error:
-            return Unconfirmed(str(error), sessions)
-        names = ", ".join(f"{session.id} of {session.user}" for session in still_open)
-        return Unconfirmed(f"No lock screen has answered in session {names}.", still_open)
-
-    return Started("locked", {"action": "lock", "sessions": [s.id for s in sessions]}, confirm)
-
-
-async def log_out(target: Target) -> Started:
-    if (sessions := target.sessions) is None:
-        await lock(target)  # ending a session takes a while, and this covers it meanwhile
-        sessions = await logind.local_sessions(target.connection, target.affects)
-    if not target.lock.user:  # an unknown card costs only the person at the screen their work
-        sessions = [session for session in sessions if session.active]
-    if not target.lock.deliberate:  # a console can never be locked, and may be running the upgrade
-        sessions = [session for session in sessions if session.graphical]
-    await asyncio.gather(*(logind.terminate(target.connection, session) for session in sessions))
-    return Started("logged out", {"action": "logout", "sessions": [s.id for s in sessions]})
+async def _for_each(
+    call: Callable[[Connection, Session], Awaitable[object]],
+    connection: Connection,
+    sessions: Sequence[Session],
+    done: list[str],
+) -> None:
+    """All calls are sent at once, so that one that fails does not keep the others open."""
+    calls = [call(connection, session) for session in sessions]
+    results = await asyncio.gather(*calls, return_exceptions=True)
+    failures = []
+    for session, result in zip(sessions, results, strict=True):
+        ended = isinstance(result, BusError) and logind.has_ended(result)
+        if isinstance(result, BaseException) and not ended:
+            failures.append(result)
+        else:
+            done.append(session.id)
+    if failures:
+        raise failures[0]
 
 
 def parse_command(line: str) -> tuple[str, ...]:
@@ -89,11 +61,10 @@ def _inherited() -> dict[bytes, bytes]:
     return {name: value for name, value in os.environb.items() if name not in systemd.VARIABLES}
 
 
-def command(argv: Sequence[str]) -> Action:
-    """No shell is involved. The program may run until the screen is unlocked."""
+class Command:
+    """A program that has been started, without a shell. It may run until the screen is unlocked."""
 
-    async def run(target: Target) -> Started:
-        lock = target.lock
+    def __init__(self, argv: Sequence[str], lock: Lock) -> None:
         facts = {"USER": lock.user, "READER": lock.reader, "REASON": lock.reason}
         ours = {f"HANDLERD_{name}".encode(): text.encode() for name, text in facts.items()}
         try:
@@ -108,19 +79,15 @@ def command(argv: Sequence[str]) -> Action:
             )
         except OSError as error:
             raise bad_setup(f"{argv[0]}: {error.strerror}") from None
-        await asyncio.sleep(HEAD_START)
+        self.details = {"action": "command", "command": shlex.join(argv), "pid": pid}
+        self._program = argv[0]
         reaper = Worker("command")
         waiting = reaper.submit(lambda: os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]))
-        exited = asyncio.wrap_future(waiting)
+        self._exited = asyncio.wrap_future(waiting)
         reaper.close()
 
-        async def confirm(seconds: float) -> Unconfirmed | None:
-            await asyncio.wait([exited], timeout=min(seconds, _COMMAND_PATIENCE))
-            if exited.done() and (status := exited.result()):
-                return Unconfirmed(f"{argv[0]} ended with status {status}.")
-            return None
-
-        details = {"action": "command", "command": shlex.join(argv), "pid": pid}
-        return Started("locked", details, confirm)
-
-    return run
+    async def problem(self, seconds: float) -> str:
+        """Empty unless it fails within this time."""
+        await asyncio.wait([self._exited], timeout=seconds)
+        status = self._exited.result() if self._exited.done() else 0
+        return f"{self._program} ended with status {status}." if status else ""

@@ -1,49 +1,49 @@
-"""Follows the daemon and sees each lock through: trying again, confirming, escalating."""
+"""Tells the lock machine what the daemon and logind say, and starts the effects that it returns."""
 
 import asyncio
 import signal
 import time
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 from handlerd import config, systemd
 from handlerd.bus.connection import BusError, Connection
-from handlerd.bus.follower import Absent, Attached, News, Transition, follow
+from handlerd.bus.follower import Absent, Attached, Changed, News, Transition, follow
+from handlerd.bus.session_watcher import SessionWatcher
 from handlerd.bus.sleep import guard_sleep
 from handlerd.errors import Refusal
-from handlerd.lock.actions import Started, Target
-from handlerd.lock.ledger import Ledger, Lock
+from handlerd.lock import saved_debts
+from handlerd.lock.effects import Performer
+from handlerd.lock.ledger import Ledger
 from handlerd.lock.policy import Policy
 from handlerd.lock.targets import Targets
-from handlerd.logs import audit, log
+from handlerd.logs import log
+from handlerd.machine import lock_events as events
 from handlerd.machine.events import Reason
+from handlerd.machine.lock_router import LockRouter
 from handlerd.state_file import Record, now
-from handlerd.worker import HEAD_START
 
-_FIRST_RETRY_DELAY = 0.5
-_MAX_RETRY_DELAY = 30.0
 # logind grants 5 s by default.
 _WAIT_FOR_DAEMON = 1.0
 _WAIT_FOR_LOCKERS = 3.0
 _WAIT_BLINDLY = 1.0
-_AFTER_SLEEP = 30.0  # awake, in which a reader that lost its power may still report a removal
 
 
 class Agent:
     _connection: Connection
+    _sessions: SessionWatcher
 
     def __init__(self, policy: Policy, record: Record) -> None:
         self._policy = policy
         self._record = record
-        self._ledger = record.load(Ledger.parse) or Ledger(since=now())
-        self._inherited = [Lock(user, *cause) for user, cause in self._ledger.owed.items()]
+        saved = record.load(lambda content: (Ledger.parse(content), saved_debts.parse(content)))
+        self._ledger, self._saved_debts = saved or (Ledger(since=now()), [])
+        self._machine = LockRouter(policy.settings)
         self._tasks: set[asyncio.Task[None]] = set()
-        self._retries: dict[str, asyncio.TimerHandle] = {}
-        self._debtors: set[str] = set()  # whom their last loss left below the level
-        self._settled_at = 0.0
-        self._news = asyncio.Event()
+        self._timer: asyncio.TimerHandle | None = None
+        self._changed = asyncio.Event()
         self._targets = Targets(lambda: self._ledger.levels or {})
 
     async def run(self) -> None:
@@ -58,7 +58,11 @@ class Agent:
             while True:
                 targets = asyncio.create_task(self._targets.run(self._connection))
                 self._connection.on_close.append(targets.cancel)
+                self._sessions = SessionWatcher(
+                    self._connection, lambda sessions: self._post(events.Sessions(sessions))
+                )
                 try:
+                    await self._sessions.start()
                     await follow(self._connection, self._on_news)
                     systemd.notify_ready()
                 except BusError:
@@ -75,35 +79,43 @@ class Agent:
     async def _reload(self) -> None:
         try:
             self._policy = replace(self._policy, config=await asyncio.to_thread(config.load))
+            self._post(self._policy.settings, self._at_level())
             log.info("reloaded")
         except Refusal as refusal:
             log.error("keeping the old configuration", problem=str(refusal))
 
     def _on_news(self, news: News) -> None:
         had_levels = self._ledger.levels is not None
-        locks = self._ledger.take(news)
-        self._decide(news, locks)
+        losses = self._ledger.take(news)
         if isinstance(news, Attached | Absent):  # only now is it known who is authenticated
-            locks, self._inherited = self._inherited + locks, []
-        self._owe(locks)
-        self._news.set()
+            losses, self._saved_debts = self._saved_debts + losses, []
+        self._post_losses(losses, *_login_facts(news))
         self._review_targets(had_levels)
         if isinstance(news, Attached):
             log.info("following the daemon", user=self._policy.only_user or "(all)")
         elif isinstance(news, Absent):
             log.warning("the daemon is not running; waiting for it")
 
-    def _decide(self, news: News, locks: list[Lock]) -> None:
-        """A sensor can give a level back with nobody there. Only a card's PIN calls a lock off."""
-        if isinstance(news, Transition) and news.signal == "Authenticated":
-            self._debtors.discard(news.user)
-        missed = news.properties["Losses"] if isinstance(news, Attached) else {}
-        for user in {lock.user for lock in locks} - {""}:
-            owes = user in missed or self._is_below(user)
-            (self._debtors.add if owes else self._debtors.discard)(user)
+    def _at_level(self) -> events.AtLevel:
+        return events.AtLevel(self._ledger.at_level(self._policy.config.lock_below_level))
 
-    def _is_below(self, user: str) -> bool:
-        return self._ledger.level(user) < self._policy.config.lock_below_level
+    def _post_losses(self, losses: list[events.Lost], *facts: events.Event) -> None:
+        awake = time.monotonic_ns() // 1000
+        self._post(self._at_level(), *facts, *(replace(lost, awake=awake) for lost in losses))
+
+    def _post(self, *news: events.Event) -> None:
+        for effect in self._machine.handle(now(), *news):
+            performer = Performer(self._policy, self._connection, self._sessions, self._post)
+            self._spawn(performer.perform(effect))
+        loop = asyncio.get_running_loop()
+        if self._timer:
+            self._timer.cancel()
+        if (due := self._machine.next_timer()) is not None:
+            self._timer = loop.call_later((due - now()) / events.SECOND, self._post)
+        self._changed.set()
+        # The lock goes first. If we die meanwhile, the next run finds the loss from the old record.
+        if not self._machine.any_debt_is("sending"):
+            self._save()
 
     def _review_targets(self, had_levels: bool = False) -> None:
         if self._policy.switches_targets and (had_levels or self._ledger.levels is not None):
@@ -113,69 +125,24 @@ class Agent:
         """The daemon gives up every card now. If it does not, we do."""
         with suppress(TimeoutError):
             async with asyncio.timeout(_WAIT_FOR_DAEMON):
-                while self._ledger.at_stake(Reason.SLEEP):
-                    self._news.clear()
-                    await self._news.wait()
-        self._owe(self._ledger.give_up(Reason.SLEEP))
+                await self._wait_while(lambda: self._ledger.at_stake(Reason.SLEEP))
+        self._post_losses(self._ledger.give_up(Reason.SLEEP))
         self._review_targets()
-        self._spawn(self._targets.until_settled())
-        await asyncio.wait(self._tasks, timeout=_WAIT_FOR_LOCKERS)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_WAIT_FOR_LOCKERS):
+                await self._wait_while(
+                    lambda: self._machine.any_debt_is("due", "sending", "confirming")
+                )
+                await self._targets.until_settled()
+                if self._tasks:  # an escalation, for one
+                    await asyncio.wait(self._tasks)
         if not self._policy.config.confirm_timeout:
             await asyncio.sleep(_WAIT_BLINDLY)
 
-    def _owe(self, locks: list[Lock]) -> None:
-        for lock in {lock.user: lock for lock in locks}.values():
-            self._ledger.owed[lock.user] = [lock.reader, lock.reason]
-            self._ledger.locked_at[lock.user] = now()
-            self._start(lock, waited=0)
-        asyncio.get_running_loop().call_later(HEAD_START if locks else 0, self._save)
-
-    def _start(self, lock: Lock, waited: float) -> None:
-        if retry := self._retries.pop(lock.user, None):
-            retry.cancel()
-        policy = self._policy
-
-        def affects(user: str) -> bool:
-            owes = user == lock.user and user in self._debtors
-            return policy.covers(lock, user) and (owes or self._is_below(user))
-
-        if affects(policy.only_user or lock.user):
-            self._spawn(self._act(Target(lock, self._connection, affects), waited))
-        else:
-            self._ledger.owed.pop(lock.user, None)
-
-    async def _act(self, target: Target, waited: float) -> None:
-        lock, patience = target.lock, self._policy.config.confirm_timeout
-        if lock.reason == Reason.SLEEP:
-            self._settled_at = time.monotonic() + _AFTER_SLEEP
-        gentle = waited > 0 or time.monotonic() < self._settled_at
-        action = self._policy.action(lock, gentle)
-        try:
-            started = await action(target) if action else Started("not locked", {"action": "none"})
-        except Exception as error:  # noqa: BLE001 - whatever went wrong, the lock is still owed
-            _report_failure("lock failed", lock, error)
-            delay = min(waited + _FIRST_RETRY_DELAY, _MAX_RETRY_DELAY)
-            self._retries[lock.user] = asyncio.get_running_loop().call_later(
-                delay, self._start, lock, waited + delay
-            )
-            if waited < patience <= waited + delay:  # the next try would come too late
-                await self._escalate(target, "The lock keeps failing.")
-            return
-        audit.info(started.event, **asdict(lock), **started.details)
-        self._ledger.owed.pop(lock.user, None)
-        self._save()
-        doubt = await started.confirm(patience) if started.confirm and patience else None
-        if doubt and target.affects(self._policy.only_user or lock.user):
-            await self._escalate(replace(target, sessions=doubt.sessions), doubt.problem)
-
-    async def _escalate(self, target: Target, problem: str) -> None:
-        facts = asdict(target.lock)
-        audit.critical("lock not confirmed", **facts, problem=f"{problem} It may still be open.")
-        if escalation := self._policy.escalation():
-            try:
-                audit.warning("escalated", **facts, **(await escalation(target)).details)
-            except Exception as error:  # noqa: BLE001 - there is nothing left to try
-                _report_failure("escalation failed", target.lock, error)
+    async def _wait_while(self, condition: Callable[[], object]) -> None:
+        while condition():
+            self._changed.clear()
+            await self._changed.wait()
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
         task = asyncio.create_task(work)
@@ -183,8 +150,17 @@ class Agent:
         task.add_done_callback(self._tasks.discard)
 
     def _save(self) -> None:
-        self._record.save(asdict(self._ledger))
+        debts = saved_debts.dump(self._machine.debts.values(), self._saved_debts)
+        self._record.save(self._ledger.dump() | debts)
 
 
-def _report_failure(event: str, lock: Lock, error: Exception) -> None:
-    audit.critical(event, **asdict(lock), error=str(error), exc_info=not isinstance(error, Refusal))
+def _login_facts(news: News) -> list[events.Event]:
+    match news:
+        case Transition("Authenticated", user):
+            return [events.PinGiven(user)]
+        case Absent():
+            return [events.Logins(None)]
+        case Attached(_, properties) | Changed(properties) if "Logins" in properties:
+            latest = {user: (at, granted) for user, (at, granted) in properties["Logins"].items()}
+            return [events.Logins(latest)]
+    return []

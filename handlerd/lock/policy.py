@@ -1,11 +1,9 @@
-"""What the [lock] settings make of a loss."""
+"""The [lock] settings, combined with the agent's command line."""
 
 from dataclasses import dataclass
 
 from handlerd.config import Config
-from handlerd.lock import actions
-from handlerd.lock.actions import Action
-from handlerd.lock.ledger import Lock
+from handlerd.machine.lock_events import SECOND, Settings
 
 
 @dataclass(frozen=True)
@@ -19,28 +17,20 @@ class Policy:
         """Only the machine's own agent does."""
         return self.only_user is None and not self.command
 
-    def covers(self, lock: Lock, user: str) -> bool:
-        """Whether this loss concerns this account, unless it still holds its level."""
-        if self.only_user not in (None, user):
-            return False
-        return lock.user == user if lock.user else self.config.lock_cards == "any"
+    @property
+    def settings(self) -> Settings:
+        return Settings(
+            action="command" if self.command else self.config.lock_action,
+            confirm_timeout=round(self.config.confirm_timeout * SECOND),
+            any_card=self.config.lock_cards == "any",
+            only_user=self.only_user,
+        )
 
-    def action(self, lock: Lock, gentle: bool) -> Action | None:
-        if self.command:
-            return actions.command(self.command)
-        name = self.config.lock_action
-        # An upgrade or a sleep must not cost anyone their unsaved work; nor must a late retry.
-        if name == "logout" and (gentle or not lock.deliberate):
-            name = "lock"
-        return _named(name, self.config.lock_command)
+    @property
+    def lock_command(self) -> tuple[str, ...]:
+        return self.command or self.config.lock_command
 
-    def escalation(self) -> Action | None:
-        if self.command:  # a locker fails when the screen is locked already, which is no emergency
-            return None
-        return _named(self.config.escalation, self.config.escalation_command)
-
-
-def _named(name: str, command: tuple[str, ...]) -> Action | None:
-    if name == "command":
-        return actions.command(command)
-    return {"lock": actions.lock, "logout": actions.log_out, "none": None}[name]
+    @property
+    def escalation(self) -> str:
+        # A locker fails when the screen is locked already, which is no emergency.
+        return "none" if self.command else self.config.escalation

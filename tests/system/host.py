@@ -4,11 +4,13 @@ import json
 import os
 import socket
 import subprocess
+import time
 from contextlib import contextmanager
 from pathlib import Path
 
 from handlerd.demo.stack import READERS, wait_for
 from handlerd.virtual.vpcd import Inserted
+from tests.support.peer import BUS, Peer
 from tests.support.terminal import Terminal
 
 PASSWORD = "correct horse"
@@ -56,6 +58,12 @@ def configure(text):
     wait_for(lambda: len(journal("reloaded")) > before, "the agent to reload")
 
 
+def next_event(event, cause):
+    before = len(journal(event))
+    cause()
+    return wait_for(lambda: journal(event)[before:], event)[0]
+
+
 def journal(event, *filters):
     """The lock agent's events of this name."""
     lines = output("journalctl", "-u", "handlerd-lock", "-o", "cat", *filters).splitlines()
@@ -88,11 +96,37 @@ class Slot:
             wait_for(lambda: self._state() == "empty", "the card to leave")
 
 
-class Session:
-    """A real logind session, in which a command runs."""
+def authenticate(user, secret):
+    """The PAM conversation of a greeter or a lock screen."""
+    run("pamtester", "common-auth", user, "authenticate", stdin=f"{secret}\n")
 
-    def __init__(self, user, *argv, kind="x11", seat="seat0", **environment):
+
+class LockSignals(Peer):
+    """Notes when logind tells any session to lock."""
+
+    def __init__(self):
+        self.times = []
+        super().__init__()
+        self.call("AddMatch", "s", f"type='signal',sender='{LOGIND[0]}',member='Lock'", **BUS)
+
+    def _collect(self, message):
+        if message.member == "Lock":
+            self.times.append(time.perf_counter())
+
+    def count(self):
+        """Of all that logind has sent so far."""
+        name, path, interface = LOGIND
+        self.call("ListSeats", destination=name, path=path, interface=interface)
+        return len(self.times)
+
+
+class Session:
+    """A real logind session, in which a command runs. No `secret`: PAM has been passed already."""
+
+    def __init__(self, user, *argv, kind="x11", seat="seat0", secret=PASSWORD, **environment):
         self.user, self.environment = user, environment
+        if secret:
+            authenticate(user, secret)
         before = sessions()
         variables = {"XDG_SESSION_TYPE": kind, "XDG_SESSION_CLASS": "user", "XDG_SEAT": seat}
         variables |= environment
@@ -145,9 +179,15 @@ def sessions(user=None):
 class XDesktop(Session):
     """xss-lock and xsecurelock, under Xvfb."""
 
-    def __init__(self, user, display, *options):
-        super().__init__(user, "xss-lock", *options, "--", "xsecurelock", DISPLAY=display)
-        self.wait_for_a_listener()
+    def __init__(self, user, display, *options, secret=PASSWORD, starts_after=None):
+        """With `starts_after`, the desktop is still starting until that file exists."""
+        argv = ["xss-lock", *options, "--", "xsecurelock"]
+        if starts_after:
+            script = f"until test -e {starts_after}; do sleep 0.05; done; exec {' '.join(argv)}"
+            argv = ["sh", "-c", script]
+        super().__init__(user, *argv, secret=secret, DISPLAY=display)
+        if not starts_after:
+            self.wait_for_a_listener()
 
     @property
     def locked(self):

@@ -15,16 +15,11 @@ from tests.system.host import (
     configure,
     console_login,
     journal,
+    next_event,
     output,
     run,
     status,
 )
-
-
-def next_event(event, cause):
-    before = len(journal(event))
-    cause()
-    return wait_for(lambda: journal(event)[before:], event)[0]
 
 
 def idle(user, **options):
