@@ -10,6 +10,7 @@ from handlerd.errors import Failure, Refusal
 
 MAX_NAME = 200
 _RESERVED = range(61184, 65536)
+_LOCAL_SOURCES = {"files", "compat", "db", "systemd", "extrausers", "altfiles"}
 
 
 def find(name: str) -> pwd.struct_passwd:
@@ -30,6 +31,16 @@ def is_system(account: pwd.struct_passwd) -> bool:
         if found := re.search(r"^\s*UID_MIN\s+([0-9]+)", text, re.MULTILINE):
             lowest = max(int(found[1]), 1)
     return account.pw_uid < lowest or account.pw_uid in _RESERVED
+
+
+def has_directory() -> bool:
+    """Whether accounts also come from a service that can be down, such as SSSD. The C library
+    gives the same answer for such an account as for one that does not exist."""
+    with suppress(OSError):
+        text = Path("/etc/nsswitch.conf").read_text(errors="replace")
+        for sources in re.findall(r"^\s*passwd\s*:([^#\n]*)", text, re.MULTILINE):
+            return not _LOCAL_SOURCES.issuperset(re.sub(r"\[.*?\]", " ", sources).split())
+    return False
 
 
 def own_name() -> str:

@@ -6,7 +6,7 @@ from typing import TypeVar
 from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
-from cryptography.hazmat.primitives.serialization import Encoding
+from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 from handlerd.cards.apdu import card_error
 from handlerd.cards.card import Key
@@ -36,6 +36,15 @@ def fingerprint(der: bytes) -> str:
 
 def to_der(certificate: x509.Certificate) -> bytes:
     return certificate.public_bytes(Encoding.DER)
+
+
+def public_key_bytes(certificate: x509.Certificate) -> bytes:
+    """Empty for a key of an unknown kind."""
+    try:
+        key = certificate.public_key()
+    except (ValueError, UnsupportedAlgorithm):
+        return b""
+    return key.public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo)
 
 
 def parse(der: bytes) -> x509.Certificate:

@@ -9,7 +9,7 @@ from handlerd.cards.enroller import Enroller
 from handlerd.cards.piv import Piv
 from handlerd.config import Config
 from handlerd.errors import Failure, Refusal
-from handlerd.trust import authorities, certificates, mapping, validation
+from handlerd.trust import authorities, certificates, owners, validation
 from handlerd.trust.revocation import Revocation
 from handlerd.trust.store import Store
 
@@ -30,14 +30,11 @@ def explain(certificate: x509.Certificate, config: Config) -> Explanation:
     card = certificates.fingerprint(certificates.to_der(certificate))
     names = certificates.subject(certificate), certificates.spell(certificate.issuer)
     found, store, pinned = Explanation(*names, card), Store(config.state_dir), False
-    if owner := store.owner(card):
+    owned = owners.look_up(certificate, config)
+    found.user, found.why = next(iter(owned.enrolled + owned.mapped), ""), owned.why
+    for owner in owned.enrolled:
         pinned = store.get(owner, card).pinned
-        found.user, found.why = owner, [f"it is enrolled{' and pinned' * pinned} for {owner}"]
-    else:
-        verdict = mapping.account_for(certificate, config.mappings)
-        rules = [f"rule {number}: {why}" for number, why in enumerate(verdict.reasons, 1)]
-        found.user = verdict.user
-        found.why = ["it is not enrolled", *(rules or ["there are no mapping rules"])]
+        found.why.append(f"it is enrolled{' and pinned' * pinned} for {owner}")
     try:
         keys = Piv.keys | Enroller.keys if config.enroller else Piv.keys
         validation.validate(certificate, keys, config, pinned)

@@ -19,6 +19,7 @@ _NAME = r"(?P<user>[A-Za-z0-9_][A-Za-z0-9._-]*)"
 class Verdict:
     user: str = ""
     reasons: list[str] = field(default_factory=list)  # one for each rule that was tried
+    missing: str = ""  # the account that the rule names, if the name service does not find it
 
 
 def account_for(
@@ -43,7 +44,7 @@ def account_for(
         if not names:
             verdict.reasons.append(f"{found} does not match {rule.match}" if values else found)
             continue
-        verdict.user, outcome = _choose(names, rule, find)
+        outcome = _choose(verdict, names, rule, find)
         verdict.reasons.append(f"{found} matches {rule.match}, {outcome}")
         break
     return verdict
@@ -88,15 +89,18 @@ def _utf8(der: bytes) -> str:
 
 
 def _choose(
-    names: set[str], rule: Mapping, find: Callable[[str], pwd.struct_passwd]
-) -> tuple[str, str]:
+    verdict: Verdict, names: set[str], rule: Mapping, find: Callable[[str], pwd.struct_passwd]
+) -> str:
+    """Put the account into the verdict, and say how that went."""
     if len(names) > 1:
-        return "", "but names several accounts"
+        return "but names several accounts"
     (name,) = names
     try:
         account = find(name)
     except Refusal:
-        return "", f"but there is no account {name}"
+        verdict.missing = name
+        return f"but there is no account {name}"
     if USER in rule.account and accounts.is_system(account):
-        return "", f"but {account.pw_name} is a system account"
-    return account.pw_name, f"which gives the account {account.pw_name}"
+        return f"but {account.pw_name} is a system account"
+    verdict.user = account.pw_name
+    return f"which gives the account {account.pw_name}"

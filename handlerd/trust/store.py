@@ -8,7 +8,7 @@ import base64
 import errno
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -51,14 +51,30 @@ class Store:
 
     def owner(self, fingerprint: str) -> str:
         """Empty if nobody has enrolled this card."""
+        return next(iter(self.owners(fingerprint)), "")
+
+    def owners(self, fingerprint: str) -> list[str]:
         with suppress(OSError):
             hinted = unquote(Path(os.readlink(self._hints / fingerprint)).name)
             if os.path.exists(self._path(hinted, fingerprint)):
-                return hinted
-        # One unreadable directory must not hide the others; `os.path.exists` passes over it.
-        names = (name for name in self._list(self._root) if name[0] != ".")
-        found = (n for n in names if os.path.exists(f"{self._root}/{n}/{fingerprint}.json"))
-        return unquote(next(found, ""))
+                return [hinted]
+
+        def has_it(directory: str) -> bool:
+            os.stat(f"{directory}/{fingerprint}.json")
+            return True
+
+        return self._search(has_it)
+
+    def owners_of_key(self, certificate: x509.Certificate) -> list[str]:
+        """Those who have enrolled any certificate with the same public key."""
+        if not (key := certificates.public_key_bytes(certificate)):
+            return []
+
+        def has_it(directory: str) -> bool:
+            paths = (f"{directory}/{n}" for n in os.listdir(directory) if n.endswith(".json"))
+            return any(_holds_key(path, key) for path in paths)
+
+        return self._search(has_it)
 
     def get(self, user: str, fingerprint: str) -> Enrollment:
         path = self._path(user, fingerprint)
@@ -147,6 +163,22 @@ class Store:
             files.sync_directory(self._directory(user))
             (self._hints / fingerprint).unlink(missing_ok=True)
 
+    def _search(self, has_it: Callable[[str], bool]) -> list[str]:
+        """An unreadable directory does not hide the others, but "nobody" needs all of them."""
+        found, errors = [], []
+        for name in self._list(self._root):
+            try:
+                if name[0] != "." and has_it(f"{self._root}/{name}"):
+                    found.append(unquote(name))
+            except (FileNotFoundError, NotADirectoryError):
+                pass
+            except OSError as error:
+                errors.append(error)
+        if errors and not found:
+            with self._reporting():
+                raise errors[0]
+        return found
+
     def _directory(self, user: str) -> Path:
         name = quote(user, safe="@")
         return self._root / (f"%2E{name[1:]}" if name.startswith(".") else name)
@@ -168,3 +200,17 @@ class Store:
         except OSError as error:
             hint = "; run this as root" if isinstance(error, PermissionError) else ""
             raise bad_setup(f"{error.filename or self._root}: {error.strerror}{hint}") from None
+
+
+def _holds_key(path: str, key: bytes) -> bool:
+    """Most entries are ruled out without parsing their certificate."""
+    with suppress(FileNotFoundError, IsADirectoryError):
+        with open(os.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb") as file:
+            content = file.read(64 << 10) or b""
+        # A damaged entry has no key to compare, and `get` reports it.
+        with suppress(Refusal, ValueError, KeyError, TypeError, RecursionError):
+            der = base64.b64decode(json.loads(files.decode(content))["certificate"])
+            return (
+                key[-32:] in der and certificates.public_key_bytes(certificates.parse(der)) == key
+            )
+    return False

@@ -72,6 +72,21 @@ def test_unreadable_entry_is_named_kept_and_stops_no_other(store, path, content)
     assert path.read_text() == content
 
 
+def test_enrolled_key_is_found_under_any_certificate(store, path):
+    store.add("bob", "piv", OTHER.certificate, pinned=False)
+    path.with_name("damaged.json").write_text("{")
+    assert store.owners_of_key(Card().certificate) == ["alice"]
+    assert store.owners_of_key(Card(owner="mallory").certificate) == []
+
+
+def test_unreadable_directory_hides_no_other_but_rules_out_nobody(store, path):
+    (loop := path.parent.with_name("aaron")).symlink_to(loop.name)
+    (path.parents[2] / "cards" / CARD.fingerprint).unlink()
+    assert store.owner(CARD.fingerprint) == "alice"
+    with refused(Failure.BAD_SETUP, "aaron"):
+        store.owner(OTHER.fingerprint)
+
+
 def test_failed_write_leaves_the_old_entry_whole(store, path, monkeypatch):
     def disk_full(_):
         raise OSError(28, "No space left on device")

@@ -1,0 +1,70 @@
+"""Which accounts a certificate belongs to. That says nothing about trusting it: a card whose
+certificate has expired still locks for its owner."""
+
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta
+
+from cryptography import x509
+
+from handlerd.config import Config
+from handlerd.trust import certificates, mapping
+from handlerd.trust.store import Store
+
+EXPIRY_WARNING = timedelta(days=14)
+
+
+@dataclass
+class Owners:
+    enrolled: list[str] = field(default_factory=list)
+    mapped: list[str] = field(default_factory=list)
+    # They have enrolled this key with another certificate. It locks for them, but cannot log in.
+    by_key: list[str] = field(default_factory=list)
+    missing: str = ""  # an account that a rule names, and that the name service does not find
+    why: list[str] = field(default_factory=list)
+
+    @property
+    def users(self) -> list[str]:
+        return [*self.enrolled, *self.mapped, *self.by_key]
+
+
+def look_up(certificate: x509.Certificate, config: Config) -> Owners:
+    """An enrolment names the owner, and failing that a mapping rule. Raises if it cannot tell."""
+    store = Store(config.state_dir)
+    if enrolled := store.owners(certificates.fingerprint(certificates.to_der(certificate))):
+        return Owners(enrolled)
+    verdict = mapping.account_for(certificate, config.mappings)
+    found = Owners(mapped=[verdict.user] if verdict.user else [], missing=verdict.missing)
+    rules = [f"rule {number}: {why}" for number, why in enumerate(verdict.reasons, 1)]
+    found.why = ["it is not enrolled", *(rules or ["there are no mapping rules"])]
+    found.by_key = [user for user in store.owners_of_key(certificate) if user not in found.mapped]
+    found.why += [f"its key is enrolled for {user}, so it only locks" for user in found.by_key]
+    return found
+
+
+def remark(certificate: x509.Certificate, found: Owners, config: Config) -> str:
+    """Why the card is nobody's, or what its owner should know. Empty if all is well."""
+    if found.by_key:
+        return enrol_again(certificate, found.by_key[0])
+    if found.missing:
+        return f"A mapping rule names the account {found.missing}, which cannot be found."
+    if not found.users:
+        rules = ", and no mapping rule gives it an account" if config.mappings else ""
+        return f"The card is not enrolled{rules}."
+    end = certificate.not_valid_after_utc
+    if (left := end - datetime.now(UTC)) > EXPIRY_WARNING:
+        return ""
+    verb = "expires" if left > timedelta() else "expired"
+    return f"The card's certificate {verb} on {end:%Y-%m-%d}; have it renewed."
+
+
+def enrol_again(certificate: x509.Certificate, user: str) -> str:
+    option = " --trust-self-signed" if certificates.is_self_signed(certificate) else ""
+    return (
+        "The card has a new certificate, so it only locks. "
+        f"Enrol it again: `sudo handlerd enroll {user}{option}`."
+    )
+
+
+def may_have_card(user: str, config: Config) -> bool:
+    enrolled = bool(Store(config.state_dir).fingerprints(user))
+    return enrolled or mapping.may_map_to(user, config.mappings)
