@@ -1,4 +1,4 @@
-"""A note to our own next start, good until the machine reboots."""
+"""A file that a process writes for its own next start."""
 
 import json
 import time
@@ -21,10 +21,13 @@ def now() -> int:
 
 
 class Record:
-    def __init__(self, path: Path) -> None:
+    """It is ignored after a reboot, unless it is `lasting`."""
+
+    def __init__(self, path: Path, lasting: bool = False) -> None:
         self._path = path
+        self._lasting = lasting
         boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
-        self._header = {"format": _FORMAT, "boot": boot}
+        self._header = {"format": _FORMAT} | ({} if lasting else {"boot": boot})
         self._saved = b""
         self._writer = Worker("record")
 
@@ -51,12 +54,15 @@ class Record:
 
     def _write(self, data: bytes) -> None:
         try:
-            files.make_directory(self._path.parent, 0o750)
-            files.write_atomically(self._path, data, 0o600)
+            if self._lasting:  # in the state directory, which keeps other users out
+                files.make_directory(self._path.parent.parent, 0o750)
+            files.make_directory(self._path.parent, 0o755 if self._lasting else 0o750)
+            files.write_atomically(self._path, data, 0o644 if self._lasting else 0o600)
         except OSError as error:
             self._saved = b""  # so the next save tries again
+            risk = "an owner would be forgotten" if self._lasting else "a removal would be missed"
             log.error(
-                "cannot write the record; a removal during a restart would be missed",
+                f"cannot write the record; in a restart {risk}",
                 path=str(self._path),
                 error=error.strerror,
             )

@@ -4,12 +4,18 @@ import re
 from collections import defaultdict
 from pathlib import Path
 
-from handlerd.machine import levels, lock, login, reader
+from handlerd.machine import levels, lock, login, ownership, reader
 from handlerd.machine.chart import Chart
 
 ROOT = Path(__file__).parent.parent
 DOCUMENTS = (ROOT / "README.md", ROOT / "statecharts/README.md")
-CHARTS = {"reader": reader.CHART, "login": login.CHART, "levels": levels.CHART, "lock": lock.CHART}
+CHARTS = {
+    "reader": reader.CHART,
+    "ownership": ownership.CHART,
+    "login": login.CHART,
+    "levels": levels.CHART,
+    "lock": lock.CHART,
+}
 
 
 def mermaid(chart: Chart) -> str:

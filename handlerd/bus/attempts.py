@@ -46,7 +46,13 @@ class Attempts:
         self._open: dict[str, _Attempt] = {}
 
     async def run(
-        self, caller: str, user: str, pin: str | None, wait: bool = False, level: int | None = None
+        self,
+        caller: str,
+        user: str,
+        pin: str | None,
+        wait: bool = False,
+        level: int | None = None,
+        **options: bool,
     ) -> None:
         if caller in self._open:
             raise Refusal(Failure.NOT_EXPECTED, "This connection has an attempt open already.")
@@ -63,7 +69,7 @@ class Attempts:
             found = await asyncio.to_thread(accounts.find, user)
             account = found.pw_name
             check_may_act(attempt.uid, found.pw_uid)
-            begin = events.Begin(attempt.number, account, pin, wait, level)
+            begin = events.Begin(attempt.number, account, pin, wait, level, **options)
             await self._log_in(begin, attempt.uid, lambda what: self._prompt(caller, attempt, what))
         except (Refusal, asyncio.CancelledError) as error:
             refusal = error if isinstance(error, Refusal) else cancelled()

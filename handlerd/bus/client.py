@@ -90,6 +90,7 @@ class Client:
 
         self._connection.on_signal.append(on_signal)
         options = {"wait": Variant("b", wait), "level": Variant("u", level)}
+        options["late-notices"] = Variant("b", True)
         tasks = [
             asyncio.create_task(self._call("Login", "sa{sv}", user, options, timeout=None)),
             asyncio.create_task(converse()),
@@ -113,6 +114,20 @@ class Client:
             if failure in set(Failure):
                 raise Refusal(Failure(failure), str(error)) from None
             raise
+
+
+def describe_card(properties: dict[str, Any], reader: str) -> str:
+    """Why the card in this reader is not watched as usual, or needs attention. Empty if neither."""
+    card = properties.get("Cards", {}).get(reader)
+    if not card or (card["ownership"] == "known" and not card["problem"]):
+        return ""
+    users = " and ".join(properties["Owners"][reader])
+    watched = {
+        "known": f"locks for {users}.",
+        "presumed": f"is only presumed to belong to {users}, and locks for them.",
+        "unread": "has no known owner yet, so it locks for nobody.",
+    }.get(card["ownership"], "belongs to no account, so it locks for nobody.")
+    return f"The card in {reader} {watched} {card['problem']}".strip()
 
 
 async def fetch_properties() -> dict[str, Any]:

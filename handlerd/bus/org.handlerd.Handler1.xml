@@ -97,6 +97,8 @@
         wait (b)  Prompt for a card, where the call would otherwise fail for want of the right one.
         level (u) The level to reach. The default, 0, is the lowest one that requires a card and
                   does not lock.
+        late-notices (b)  Send a "notice" prompt also after the PIN, for cards that show their
+                  certificate only then.
 
       Errors: those of Authenticate, except LastTry; and MechanismFailed.
     -->
@@ -176,7 +178,8 @@
 
     <!--
       The card in this reader no longer counts, whether or not it was authenticated. The user is
-      empty for a card that is not identified. The account may still have another card in.
+      empty for a card with no known or presumed owner. A card with several owners gives one
+      signal for each. The account may still have another card in.
       It is also sent when an outside handler's loss lowers a level; the reader is then the name
       of the mechanism.
 
@@ -202,7 +205,10 @@
       <arg name="reason" type="s"/>
     </signal>
 
-    <!-- A card has been inserted. The user is empty for a card that is not identified. -->
+    <!--
+      A card has been inserted, and the first try to read it is over. There is one signal for each
+      known or presumed owner, or one with an empty user. An owner who is found later shows in Owners.
+    -->
     <signal name="CardPresented">
       <arg name="user" type="s"/>
       <arg name="reader" type="s"/>
@@ -216,6 +222,7 @@
       enter-pin    Answer with EnterPin or Cancel.
       use-pinpad   The reader is asking for the PIN. Needs no answer; Cancel works.
       use-handler  An outside handler is at work. Needs no answer.
+      notice       Something that the person should know. Needs no answer.
       last-try     The PIN is held back, since a wrong one would block the card. Answer with
                    ConfirmLastTry or Cancel.
     -->
@@ -230,7 +237,7 @@
       property here, after the signals that explain them.
 
       state    "empty", "resuming", "identifying", "present" or "authenticated"
-      user     the card's owner, or ""
+      user     the card's first known or presumed owner, or ""
       profile  "piv", "enroller", or "" for an unknown card or none
     -->
     <property name="Readers" type="a{sa{ss}}" access="read"/>
@@ -240,6 +247,19 @@
       whether the card is authenticated for that account.
     -->
     <property name="Owners" type="a{sa{sb}}" access="read"/>
+
+    <!--
+      For each reader that holds a card, how sure the service is about its owners.
+
+      ownership  "known"     An enrolment or a mapping rule names the owner.
+                 "presumed"  The card could not be read or looked up yet. It locks the owner that
+                             it had before, or that of the last card like it. It cannot log in.
+                 "unread"    The same, with nobody to presume. It locks nobody.
+                 "nobodys"   It was read, and belongs to no account. It locks nobody.
+      problem    A sentence that says why the owner is not known, or what the owner should know,
+                 such as that the certificate expires soon. Empty if all is well.
+    -->
+    <property name="Cards" type="a{sa{ss}}" access="read"/>
 
     <!-- The mechanisms that each level adds, from level 1 up. Empty if none are configured. -->
     <property name="Levels" type="aas" access="read"/>

@@ -115,14 +115,15 @@ class Service:
             self.emit("HandlerAsked", mechanism.name, user, to=speaker)
         return bool(speaker)
 
-    def publish(self) -> None:
-        """Announce the properties that have changed."""
+    def publish(self) -> dict[str, Any]:
+        """Announce the properties that have changed, and return them."""
         now, before = self._backend.properties(), self._published
         self._published = now
         if changed := {name: value for name, value in now.items() if before[name] != value}:
             if "Levels" in changed:  # they are of use only together
                 changed["UserLevels"] = now["UserLevels"]
             self._signal(PROPERTIES, "PropertiesChanged", "sa{sv}as", [NAME, _typed(changed), []])
+        return changed
 
     def _signal(
         self, interface: str, member: str, signature: str, body: list[Any], to: str | None = None
@@ -191,9 +192,14 @@ class Service:
     async def _login(self, call: Message, user: str, options: dict[str, Variant]) -> None:
         wait = options.pop("wait", Variant("b", False))
         level = options.pop("level", Variant("u", 0))
-        if options or wait.signature != "b" or level.signature != "u":
-            raise _StandardError("InvalidArgs", "The options are wait (b) and level (u).")
-        await self._attempts.run(call.sender, user, None, wait.value, level.value or None)
+        late = options.pop("late-notices", Variant("b", False))
+        if options or wait.signature + level.signature + late.signature != "bub":
+            raise _StandardError(
+                "InvalidArgs", "The options are wait (b), level (u) and late-notices (b)."
+            )
+        await self._attempts.run(
+            call.sender, user, None, wait.value, level.value or None, late_notices=late.value
+        )
 
     def _show(self, caller: str, prompt: Prompt) -> None:
         tries = -1 if prompt.tries_left is None else prompt.tries_left

@@ -60,6 +60,13 @@ class Status(IntEnum):
     UNKNOWN_CLASS = 0x6E00
 
 
+class ChipFailure(Refusal):
+    """The card's answer says nothing about the card, only that it does not work just now."""
+
+    def __init__(self, problem: str) -> None:
+        super().__init__(Failure.CARD_ERROR, str(card_error(problem)))
+
+
 def card_error(problem: str) -> Refusal:
     return Refusal(Failure.CARD_ERROR, f"The card cannot be used: {problem}.")
 
@@ -151,5 +158,5 @@ def _exchange(link: Link, command: Command) -> Response:
 def transmit(link: Link, apdu: bytes) -> Response:
     raw = link.transmit(apdu)
     if len(raw) < 2:
-        raise card_error("its answer has no status word")
+        raise ChipFailure("its answer has no status word")
     return Response(raw[:-2], int.from_bytes(raw[-2:]))

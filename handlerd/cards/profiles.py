@@ -1,7 +1,7 @@
 """Finds out which kind of card this is."""
 
 from handlerd.cards import keys, piv, scp
-from handlerd.cards.apdu import Link, Status, select, send
+from handlerd.cards.apdu import ChipFailure, Link, Status, select, send
 from handlerd.cards.card import Card
 from handlerd.cards.channel import Terms
 from handlerd.cards.enroller import Enroller
@@ -9,21 +9,31 @@ from handlerd.config import Config
 from handlerd.errors import Failure, Refusal
 
 KEYS = {piv.Piv.profile: piv.Piv.keys, Enroller.profile: Enroller.keys}
+_ENROLLER_SELECTED = (Status.OK, Status.NOT_ALLOWED)  # a blocked applet may say so here already
+# First bytes of the status words that mean "the chip has failed", not "there is no such applet".
+_CHIP_FAILURES = (0x00, 0x64, 0x65, 0x6F, 0xFF)
 
 
 def open_card(link: Link, config: Config) -> Card:
     """Select the first configured applet that the card has."""
-    if config.enroller and has_enroller(link, config.enroller_aid):
-        return Enroller(link, config.enroller_aid, lambda: channel_terms(config))
-    if send(link, select(piv.AID, le=0)).ok:
+    statuses = []
+    if config.enroller:
+        statuses.append(send(link, select(config.enroller_aid)).status)
+        if statuses[-1] in _ENROLLER_SELECTED:
+            return Enroller(link, config.enroller_aid, lambda: channel_terms(config))
+    statuses.append(send(link, select(piv.AID, le=0)).status)
+    if statuses[-1] == Status.OK:
         return piv.Piv(link)
+    for status in statuses:
+        if status >> 8 in _CHIP_FAILURES:
+            raise ChipFailure(f"it answered {status:04X} when asked to select an applet")
     kinds = "neither a PIV nor an Enroller card" if config.enroller else "not a PIV card"
     raise Refusal(Failure.WRONG_CARD, f"This is {kinds}.")
 
 
 def has_enroller(link: Link, aid: bytes) -> bool:
-    """Selects it. A blocked applet may say so here already."""
-    return send(link, select(aid)).status in (Status.OK, Status.NOT_ALLOWED)
+    """Selects it."""
+    return send(link, select(aid)).status in _ENROLLER_SELECTED
 
 
 def channel_terms(config: Config) -> Terms | None:

@@ -12,7 +12,7 @@ from dataclasses import asdict
 
 from handlerd import accounts
 from handlerd.cli import terminal
-from handlerd.doctor import Finding, cards, lock, system
+from handlerd.doctor import Finding, cards, lock, system, watch
 from handlerd.errors import Refusal
 from handlerd.text import printable
 from handlerd.trust.setup import load_checked
@@ -52,6 +52,7 @@ def execute(arguments: argparse.Namespace) -> int:
 def _check(user: str, test_lock: bool) -> Iterator[Finding]:
     yield from system.services()
     yield from system.daemon()
+    yield from watch.watched_cards(user)
     yield from system.polkit()
     yield from system.vpcd()
     settings = None

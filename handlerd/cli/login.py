@@ -47,6 +47,10 @@ async def _log_in(user: str, pin: str | None, wait: bool, level: int) -> None:
         await client.login(user, wait, _answer, level)
     else:
         await client.authenticate(user, pin)
+        properties = await client.properties()  # this way of logging in has no prompts
+        for reader, card in properties["Cards"].items():
+            if card["problem"] and properties["Owners"][reader].get(user):
+                print(printable(card["problem"]), file=sys.stderr)
 
 
 async def _answer(question: Question) -> str | None:

@@ -4,7 +4,7 @@ import argparse
 import asyncio
 import json
 
-from handlerd.bus.client import fetch_properties
+from handlerd.bus.client import describe_card, fetch_properties
 from handlerd.cli import terminal
 from handlerd.text import printable
 
@@ -16,15 +16,32 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> None:
     properties = asyncio.run(fetch_properties())
     readers = [{"name": name, **reader} for name, reader in sorted(properties["Readers"].items())]
-    users = sorted({reader["user"] for reader in readers if reader["state"] == "authenticated"})
+    owners = properties["Owners"]
+    users = sorted({user for card in owners.values() for user, proved in card.items() if proved})
+    warnings = {name: text for name in sorted(owners) if (text := describe_card(properties, name))}
     levels = properties["UserLevels"]
     if arguments.json:
         facts = {"watching": properties["Watching"], "authenticated": users, "readers": readers}
+        if warnings:
+            facts["warnings"] = [
+                {"reader": name, "users": list(owners[name]), **properties["Cards"][name]}
+                for name in warnings
+            ]
         print(json.dumps(facts | ({"levels": levels} if properties["Levels"] else {})))
         return
     if readers:
-        rows = [(r["name"], r["state"], r["profile"] or "-", r["user"] or "-") for r in readers]
+        rows = [
+            (
+                r["name"],
+                r["state"],
+                r["profile"] or "-",
+                ", ".join(owners.get(r["name"], ())) or "-",
+            )
+            for r in readers
+        ]
         terminal.print_table([("READER", "STATE", "PROFILE", "USER"), *rows])
+        for sentence in warnings.values():
+            print(printable(sentence))
     elif properties["Watching"]:
         print("No reader is connected.")
     else:

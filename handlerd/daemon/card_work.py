@@ -2,8 +2,9 @@
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
+from handlerd.cards.apdu import ChipFailure
 from handlerd.cards.card import Card
 from handlerd.cards.enroller import Enroller
 from handlerd.cards.profiles import open_card
@@ -11,24 +12,17 @@ from handlerd.daemon.owner import Owner
 from handlerd.daemon.saved_state import Memory
 from handlerd.errors import Failure, Refusal, cancelled
 from handlerd.machine import events
-from handlerd.machine.effects import Examine, Identify
+from handlerd.machine.effects import Examine, Identify, Step
 from handlerd.pcsc import pinpad
 from handlerd.pcsc.connection import Connection
-from handlerd.trust import certificates
+from handlerd.pcsc.context import PcscError
 from handlerd.trust.proof import Examination
 
 
 class CardWork:
-    def __init__(
-        self,
-        start: Identify,
-        owner: Owner,
-        broke_off: Callable[[], None],
-        memory: Memory,
-    ) -> None:
+    def __init__(self, start: Identify, owner: Owner, memory: Memory) -> None:
         self._start = start
         self._owner = owner
-        self._broke_off = broke_off
         # An Enroller card tells its tries only when it refuses a PIN, and cannot be recognised
         # when it comes back. So that count is remembered for the insertion and for the person.
         self._tries: int | None = None
@@ -36,10 +30,35 @@ class CardWork:
         self._failed_channels = memory.failed_channels
         self._held: tuple[Connection, Card] | None = None
 
-    def identify(self) -> None:
-        with self._card() as (card, _):
-            if (der := card.certificate()) is not None:
-                self._owner.note_certificate(der)
+    def identify(self, step: Step = Step.READ) -> None:
+        """The machine is told the result, whatever it is."""
+        was_reset = False
+        try:
+            if step is Step.RESET:
+                with self._connect() as connection, connection.transaction():
+                    connection.reset()
+                    was_reset = True
+            if step is not Step.LOOK_UP and not self._read():
+                return
+        except Refusal as refusal:
+            self._owner.note_failure(str(refusal), _is_transmit_error(refusal), was_reset)
+            return
+        with suppress(Refusal):
+            if not self._owner.look_up():
+                self._owner.note_hidden()
+
+    def _read(self) -> bool:
+        """False for a card that has no key that we could use."""
+        try:
+            with self._card() as (card, _):
+                if (der := card.certificate()) is not None:
+                    self._owner.note_certificate(der)
+        except Refusal as refusal:
+            if refusal.failure is not Failure.WRONG_CARD:
+                raise
+            self._owner.note_no_key(refusal)
+            return False
+        return True
 
     def examine(self, job: Examine, abandoned: threading.Event) -> events.Outcome:
         pin_sent = False
@@ -65,8 +84,8 @@ class CardWork:
                         self._tries = self._tries_by_user[job.user] = examination.tries_left or None
             return events.Proved()
         except Refusal as refusal:
-            if refusal.failure is Failure.CARD_REMOVED:
-                self._broke_off()
+            if _is_transmit_error(refusal):
+                self._owner.note_failure(str(refusal), transmit_error=True)
             # A fresh one, without the traceback whose frames hold the PIN.
             return events.Refused(Refusal(refusal.failure, str(refusal)), pin_sent)
 
@@ -80,7 +99,7 @@ class CardWork:
                 if not self._held or connection.was_reset:
                     self._held = connection, open_card(connection, self._owner.config)
                     if (der := self._held[1].certificate()) is not None:
-                        self._owner.learn(fingerprint=certificates.fingerprint(der))
+                        self._owner.note_certificate(der)
                 card = self._held[1]
                 return card.profile == self._owner.identity.profile and card.still_selected()
         except Refusal:
@@ -103,9 +122,9 @@ class CardWork:
                 card = open_card(connection, self._owner.config)
             except Refusal as refusal:
                 if refusal.failure is Failure.WRONG_CARD:
-                    self._owner.learn(profile="", user="")
+                    self._owner.note_profile("")
                 raise
-            self._owner.learn(profile=card.profile)
+            self._owner.note_profile(card.profile)
             yield card, connection
 
     @contextmanager
@@ -128,6 +147,13 @@ class CardWork:
 
     def _examination(self, card: Card, user: str) -> Examination:
         if not card.shows_certificate:
+            self._owner.note_hidden()
             self._owner.check_anonymous(card, user)
         tries = self._tries or self._tries_by_user.get(user)
         return Examination(card, lambda der: self._owner.accept(der, user), tries)
+
+
+def _is_transmit_error(refusal: Refusal) -> bool:
+    if isinstance(refusal, PcscError):
+        return refusal.failure in (Failure.CARD_REMOVED, Failure.CARD_ERROR)
+    return isinstance(refusal, ChipFailure)

@@ -14,8 +14,7 @@ from handlerd.bus.service import Service
 from handlerd.bus.sleep import guard_sleep
 from handlerd.config import Config
 from handlerd.daemon.insertion import Insertion
-from handlerd.daemon.owner import may_have_card
-from handlerd.daemon.saved_state import Memory
+from handlerd.daemon.saved_state import Memory, SavedHistory
 from handlerd.errors import Failure, Refusal, internal_error
 from handlerd.logs import audit, log
 from handlerd.machine import effects, events
@@ -24,7 +23,9 @@ from handlerd.machine.events import Reason
 from handlerd.mechanism import Ladder
 from handlerd.pcsc.selection import Filter
 from handlerd.pcsc.watcher import Watcher
+from handlerd.text import printable
 from handlerd.trust import authorities, crls
+from handlerd.trust.owners import may_have_card
 from handlerd.trust.setup import load_checked
 
 _RECOVERY_SECONDS = 1.0
@@ -49,7 +50,8 @@ class Daemon:
         self._broken = self._asleep = False
         self._hangup = asyncio.Event()
         self._memory = Memory(config.runtime_dir)
-        self._core = Core(self._memory.watched)
+        self._history = SavedHistory(config.state_dir)
+        self._core = Core(self._memory.watched, self._history.load())
         self._core.handle(events.Configured(config.ladder, config.lock_below_level))
         self._filter = Filter(lambda: self._watcher.repeat_after(0))
         self._queue: deque[events.Event] = deque()
@@ -68,6 +70,7 @@ class Daemon:
         helpers = [
             asyncio.create_task(guard_sleep(why, self._prepare_for_sleep, self._wake)),
             asyncio.create_task(self._reload_on_hangup()),
+            asyncio.create_task(self._forget_former_owners()),
         ]
         systemd.notify_ready()
         log.info("serving")
@@ -89,6 +92,7 @@ class Daemon:
             # The record is closed first, so that the next start knows what was being watched.
             self._watcher.pause()
             self._memory.close()
+            self._history.close()
             self.post(events.Blinded(Reason.STOPPED))
 
     async def _serve_on(self, connection: Connection) -> None:
@@ -154,7 +158,12 @@ class Daemon:
                 for name, r in self._core.readers.items()
             },
             "Owners": {
-                name: {r.identity.user: r.state == "authenticated"} if r.identity.user else {}
+                name: {user: user in r.proved for user in r.ownership.users}
+                for name, r in self._core.readers.items()
+                if r.state != "empty"
+            },
+            "Cards": {
+                name: {"ownership": r.ownership.state, "problem": printable(r.ownership.problem)}
                 for name, r in self._core.readers.items()
                 if r.state != "empty"
             },
@@ -167,9 +176,20 @@ class Daemon:
 
     async def refresh_enrollments(self) -> None:
         await asyncio.gather(*(card.refresh_owner() for card in self._insertions.values()))
+        await self._forget_former_owners()
         with suppress(Refusal):  # a large new CRL is read now, so that no login waits for that
             config = self._config
             await asyncio.to_thread(lambda: crls.load(config, authorities.load(config)))
+
+    async def _forget_former_owners(self) -> None:
+        def has_none(user: str) -> bool:
+            try:
+                return not may_have_card(user, self._config)
+            except Refusal:
+                return False
+
+        if users := self._core.history.users():
+            self.post(events.Disowned(await asyncio.to_thread(lambda: [*filter(has_none, users)])))
 
     async def log_in(
         self, begin: events.Begin, uid: int, prompt: Callable[[effects.Prompt], None]
@@ -213,9 +233,21 @@ class Daemon:
             for loss in losses:
                 audit.info("unauthenticated", **asdict(loss))
             with self._guard(vital=False):
-                self._service.publish()
+                self._log_ownership(self._service.publish().get("Cards", {}))
                 self._memory.save(self._core.watched())
+                self._history.save(self._core.history.cards)
             self._queue.popleft()
+
+    def _log_ownership(self, cards: dict[str, dict[str, str]]) -> None:
+        for reader, card in cards.items():
+            if card["problem"]:
+                users = self._core.readers[reader].ownership.users
+                event = (
+                    "card needs attention"
+                    if card["ownership"] == "known"
+                    else "card not identified"
+                )
+                log.info(event, reader=reader, reason=card["problem"], locks=", ".join(users))
 
     def _on_readers(self, event: events.Observed | events.Blinded) -> None:
         if isinstance(event, events.Observed):
@@ -262,6 +294,10 @@ class Daemon:
                 log.info("card presented", user=user, reader=reader)
             case effects.Identify(number):
                 self._insertions[number] = Insertion(effect, self._config, self.post, self._memory)
+            case effects.Retry(number, delay, step):
+                self._insertions[number].retry(step, delay)
+            case effects.Doubt(number):
+                self._insertions[number].doubt_soon()
             case effects.Release(number):
                 if insertion := self._insertions.pop(number, None):
                     insertion.close()

@@ -14,7 +14,7 @@ from handlerd.daemon.saved_state import Memory
 from handlerd.errors import Failure, Refusal, internal_error
 from handlerd.logs import log
 from handlerd.machine import events
-from handlerd.machine.effects import Examine, Identify
+from handlerd.machine.effects import Examine, Identify, Step
 from handlerd.pcsc import pinpad
 from handlerd.worker import Worker
 
@@ -23,7 +23,6 @@ ANSWER_SECONDS = 5.0  # for what needs no person
 CHECK_SECONDS = 10.0  # the password prompt may be waiting behind this
 LOGIN_SECONDS = 30.0  # a token may wait 15 s for a touch
 _SETTLE_SECONDS = 1.0  # pcscd polls some readers, every 0.4 s
-_MAX_BUSY_DELAY = 5.0
 _PAD_TURN_SECONDS = 8.0  # once somebody else is waiting; less than CHECK_SECONDS
 
 
@@ -41,24 +40,38 @@ class Insertion:
         self._reader = start.reader
         self._post = post
         self._loop = asyncio.get_running_loop()
-        self._owner = Owner(start, config, lambda event: self._from_thread(lambda: post(event)))
-        self._work = CardWork(
-            start, self._owner, lambda: self._from_thread(self._doubt_soon), memory
-        )
+        self._owner = Owner(start, config, self._post_from_thread)
+        self._work = CardWork(start, self._owner, memory)
         self._worker = Worker("card")
         self._tasks: set[asyncio.Task[None]] = set()
         self._on_pad: dict[str, threading.Event] = {}  # by user; setting one breaks its entry off
         self._authenticated = False
         self._probing: asyncio.Task[None] | None = None
-        self._spawn(self._identify())
+        self._latest_lookup = 0
+        self._reading: asyncio.Future[None] = self._loop.create_future()
+        self._reading.set_result(None)
+        self._retry: asyncio.Task[None] | None = None  # until its delay is over
+        self.retry(Step.READ, 0)
+
+    def retry(self, step: Step, delay: float) -> None:
+        if self._retry:
+            self._retry.cancel()
+        self._retry = self._spawn(self._identify(step, delay))
+
+    def doubt_soon(self) -> None:
+        """The card broke off. Most likely pcscd is about to end the insertion, with the better
+        reason. If it does not, the card may have been swapped between two of its polls."""
+        self._loop.call_later(_SETTLE_SECONDS, self._post, events.Doubted(self._number))
 
     def examine(self, job: Examine) -> asyncio.Task[None]:
         """Cancelling the task keeps back a PIN that has not been sent yet."""
         return self._spawn(self._examine(job))
 
     async def refresh_owner(self) -> None:
-        """Not on the card's thread, which may be waiting for another program."""
+        # Not on the card's thread, which may be waiting for another program.
         await asyncio.wait([self._spawn(asyncio.to_thread(self._owner.refresh))])
+        if not self._owner.found.users:  # it may have been given a key since it was read
+            await asyncio.wait([self._spawn(self._identify(Step.READ))])
 
     def configure(self, config: Config) -> None:
         before, self._owner.config = self._interval(), config
@@ -83,37 +96,43 @@ class Insertion:
     def _interval(self) -> float:
         return probe_interval(self._owner.identity.profile, self._owner.config)
 
-    async def _identify(self) -> None:
-        # Whatever happens, the machine hears within the deadline that the card is there.
-        deadline = self._loop.call_later(ANSWER_SECONDS, self._tell_identity)
-        delay = 0.1
-        while failure := await self._identify_once(quiet=deadline.cancelled()):
-            deadline.cancel()
-            # A busy card is waited for. One that fails gets a few more chances.
-            if failure is Failure.WRONG_CARD or (failure is not Failure.CARD_BUSY and delay > 1):
-                break
-            await asyncio.sleep(delay)
-            delay = min(delay * 2, _MAX_BUSY_DELAY)
-        deadline.cancel()
+    async def _identify(self, step: Step, delay: float = 0) -> None:
+        await asyncio.sleep(delay)
+        if self._retry is asyncio.current_task():
+            self._retry = None
+        if not self._reading.done():
+            return  # the machine hears from the try that is still under way
+        self._reading = asyncio.wrap_future(self._worker.submit(lambda: self._read(step)))
+        await asyncio.wait([self._reading], timeout=ANSWER_SECONDS)
+        if self._reading.done():
+            return
+        if (shown := self._owner.identity).fingerprint:
+            self._deliver(events.LookupFailed(self._number, shown, "The lookup is taking long."))
+        else:
+            self._deliver(events.Unreadable(self._number, "The card does not answer."))
 
-    async def _identify_once(self, quiet: bool) -> Failure | None:
-        failure = None
+    def _read(self, step: Step) -> None:
         try:
-            await self._run(self._work.identify)
-        except Refusal as refusal:
-            failure = refusal.failure
-            if not quiet:
-                log.info("card not identified", reader=self._reader, reason=str(refusal))
+            self._work.identify(step)
         except Exception:  # noqa: BLE001 - starting the insertion over would only repeat it
             log.exception("card not identified", reader=self._reader)
-        self._tell_identity()
-        return failure
+            self._owner.note_failure(str(internal_error()), transmit_error=False)
+
+    def _post_from_thread(self, event: events.Event, lookup: int = 0) -> None:
+        self._from_thread(lambda: self._deliver(event, lookup))
+
+    def _deliver(self, event: events.Event, lookup: int = 0) -> None:
+        if 0 < lookup < self._latest_lookup:
+            return
+        self._latest_lookup = max(lookup, self._latest_lookup)
+        if self._retry and isinstance(event, events.Identified | events.Hidden):
+            self._retry.cancel()
+        self._post(event)
 
     async def _examine(self, job: Examine) -> None:
         abandoned = threading.Event()
 
         def answer(outcome: events.Outcome) -> None:
-            self._tell_identity()
             self._post(events.Examined(job.attempt, self._number, outcome))
 
         limits = {None: CHECK_SECONDS, "": pinpad.PATIENCE}
@@ -123,7 +142,7 @@ class Insertion:
             return
         for user, entry in self._on_pad.items():
             # Anybody may start an entry for a card that has not shown whose it is.
-            if user != job.user and not self._owner.identity.user:
+            if user != job.user and not self._owner.found.users:
                 self._loop.call_later(_PAD_TURN_SECONDS, entry.set)
         try:
             async with asyncio.timeout(limits.get(job.pin, LOGIN_SECONDS)):
@@ -147,7 +166,7 @@ class Insertion:
                     return
             except Refusal as refusal:
                 if refusal.failure is not Failure.CARD_BUSY:  # busy is not removed
-                    self._doubt_soon()
+                    self.doubt_soon()
                     return
             await asyncio.sleep(interval)
 
@@ -162,14 +181,6 @@ class Insertion:
                     lambda: self._work.probe(lambda: self._from_thread(start_clock))
                 )
         return False
-
-    def _doubt_soon(self) -> None:
-        """The card broke off. Most likely pcscd is about to end the insertion, with the better
-        reason. If it does not, the card may have been swapped between two of its polls."""
-        self._loop.call_later(_SETTLE_SECONDS, self._post, events.Doubted(self._number))
-
-    def _tell_identity(self) -> None:
-        self._post(events.Identified(self._number, self._owner.identity))
 
     def _from_thread(self, callback: Callable[[], None]) -> None:
         with suppress(RuntimeError):  # the loop has closed: we are exiting

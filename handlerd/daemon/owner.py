@@ -1,10 +1,11 @@
-"""Whose card one insertion is, and whether its certificate lets that person in."""
+"""Looks up whose card one insertion is, and checks that its certificate lets that person in.
 
-import functools
-import threading
-from collections.abc import Callable
+It only reports what it finds. machine/ownership.py decides what follows from that.
+"""
+
+import itertools
 from contextlib import suppress
-from dataclasses import replace
+from typing import Protocol
 
 from cryptography import x509
 
@@ -15,111 +16,124 @@ from handlerd.config import Config
 from handlerd.errors import Failure, Refusal
 from handlerd.machine import events
 from handlerd.machine.effects import Identify
-from handlerd.trust import certificates, mapping, validation
+from handlerd.machine.events import Identity
+from handlerd.trust import certificates, mapping, owners, validation
+from handlerd.trust.owners import Owners
+from handlerd.trust.owners import may_have_card as may_have_card
 from handlerd.trust.store import Store
 
 
+class Post(Protocol):
+    def __call__(self, event: events.Event, lookup: int = 0) -> None:
+        """Lookups are numbered as they start, so that a slow one cannot undo a later one."""
+
+
 class Owner:
-    """Any thread may use it. An enrolment names the owner, and failing that a mapping rule.
+    """Only the card's thread may note what the card shows. Any thread may look it up."""
 
-    Being the owner takes no valid certificate: a card that has expired still locks.
-    """
-
-    def __init__(
-        self, start: Identify, config: Config, post: Callable[[events.Event], None]
-    ) -> None:
-        self.identity = start.known
+    def __init__(self, start: Identify, config: Config, post: Post) -> None:
+        self.identity = start.known.owned_by(())  # what the card has shown
         self.config = config
+        self.found = Owners()  # by the last lookup
         self._insertion = start.insertion
         self._post = post
-        self._der: bytes | None = None
+        self._certificate: x509.Certificate | None = None
         self._path: list[x509.Certificate] = []  # as the last login found it
-        self._find = functools.cache(accounts.find)  # a directory that goes down disowns nobody
-        self._learning = threading.RLock()  # from reading the store to telling the machine
+        self._lookups = itertools.count(1)
 
-    @property
-    def _store(self) -> Store:
-        return Store(self.config.state_dir)
+    def note_profile(self, profile: str) -> None:
+        if self.identity.profile != profile:
+            self._replace(Identity(profile))
 
-    def note_certificate(self, der: bytes, likely_user: str = "") -> None:
-        with self._learning:
-            self.learn(fingerprint=certificates.fingerprint(der))
-            self._der = der
-            self._look_up(likely_user)
+    def note_certificate(self, der: bytes | None) -> None:
+        """None if the card turns out to have none."""
+        old, new = self._certificate, None if der is None else certificates.parse(der)
+        shown = Identity(self.identity.profile, certificates.fingerprint(der) if der else "")
+        if old and new and certificates.public_key_bytes(old) == certificates.public_key_bytes(new):
+            self.identity = shown  # the same card, perhaps with a renewed certificate
+        elif shown != self.identity:
+            self._replace(shown)
+        self._certificate = new
+
+    def note_no_key(self, refusal: Refusal) -> None:
+        self.note_certificate(None)
+        self._post(events.Identified(self._insertion, self.identity, str(refusal)))
+
+    def note_hidden(self) -> None:
+        self._post(events.Hidden(self._insertion, self.identity.profile))
+
+    def note_failure(self, problem: str, transmit_error: bool, was_reset: bool = False) -> None:
+        self._post(events.Unreadable(self._insertion, problem, transmit_error, was_reset))
+
+    def changed(self) -> Refusal:
+        self._post(events.Doubted(self._insertion))
+        return Refusal(Failure.CARD_REMOVED, "The card was changed.")
+
+    def look_up(self) -> Owners | None:
+        """Report and return the owners. None if the card has not shown enough to tell."""
+        number, certificate, shown = next(self._lookups), self._certificate, self.identity
+        try:
+            found = self._find(certificate, shown)
+        except Refusal as refusal:
+            self._post(events.LookupFailed(self._insertion, shown, str(refusal)), number)
+            raise
+        if found:
+            self.found = found
+            problem = owners.remark(certificate, found, self.config) if certificate else ""
+            fact: events.Fact
+            if found.missing and not found.users:
+                named = (found.missing,) if accounts.has_directory() else ()
+                fact = events.LookupFailed(self._insertion, shown, problem, named)
+            else:
+                fact = events.Identified(self._insertion, shown.owned_by(found.users), problem)
+            self._post(fact, number)
+        return found
 
     def refresh(self) -> None:
         """The enrolments, the settings or the revocations may have changed."""
-        self._look_up()
+        with suppress(Refusal):  # the machine has been told
+            self.look_up()
         with suppress(Refusal):  # a file that has gone bad locks nobody
             if self._path and validation.is_withdrawn(self._path, self.config):
                 self._post(events.Revoked(self._insertion))
 
     def check_claim(self, user: str) -> None:
         """Raise if the card is known to be somebody else's."""
-        with self._learning:
-            self._look_up(user)
-            undecided = self._der is None and self.config.mappings and not self.identity.user
-            if self.identity.fingerprint and self.identity.user != user and not undecided:
-                raise _wrong_card(user)
+        if (found := self.look_up()) and user not in found.users:
+            raise _wrong_card(user)
 
     def check_anonymous(self, card: Card, user: str) -> None:
         """The PIN of someone who can have no card of this kind must not cost this one a try."""
-        whole, damaged = self._store.entries(user)
+        whole, damaged = Store(self.config.state_dir).entries(user)
         enrolled = any(enrollment.profile == card.profile for enrollment in whole)
         if not enrolled and not mapping.may_map_to(user, self.config.mappings):
             raise damaged[0] if damaged else _wrong_card(user)
 
     def accept(self, der: bytes, user: str) -> x509.Certificate:
         """The certificate, if it is this person's and valid now."""
-        with self._learning:
-            self.note_certificate(der, user)
-            if self.identity.user != user:
-                raise _wrong_card(user)
-            fingerprint, pinned = self.identity.fingerprint, False
-            if fingerprint in self._store.fingerprints(user):
-                pinned = self._store.get(user, fingerprint).pinned
-            elif self._mapped(der) != user:
-                raise _wrong_card(user)
-        certificate, keys = certificates.parse(der), KEYS[self.identity.profile]
+        self.note_certificate(der)
+        certificate, found = certificates.parse(der), self.look_up() or Owners()
+        if user in found.by_key:
+            raise Refusal(Failure.UNTRUSTED, owners.enrol_again(certificate, user))
+        if user not in found.users:
+            raise _wrong_card(user)
+        store, keys = Store(self.config.state_dir), KEYS[self.identity.profile]
+        pinned = user in found.enrolled and store.get(user, self.identity.fingerprint).pinned
         self._path = validation.validate(certificate, keys, self.config, pinned, remember=True)
         return certificate
 
-    def learn(self, **facts: str) -> None:
-        """Tell the machine what is new. A card that contradicts itself is another card."""
-        with self._learning:
-            old, new = self.identity, replace(self.identity, **facts)
-            if old.profile not in ("", new.profile) or old.fingerprint not in ("", new.fingerprint):
-                raise self.changed()
-            self.identity = new
-            if new.user != old.user:
-                self._post(events.Identified(self._insertion, new))
+    def _replace(self, shown: Identity) -> None:
+        """A card that contradicts itself is another card."""
+        if self.identity.fingerprint:
+            raise self.changed()
+        self.identity, self._certificate = shown, None
 
-    def changed(self) -> Refusal:
-        self._post(events.Doubted(self._insertion))
-        return Refusal(Failure.CARD_REMOVED, "The card was changed.")
-
-    def _look_up(self, likely_user: str = "") -> None:
-        with self._learning:
-            if not (fingerprint := self.identity.fingerprint):
-                return
-            if likely_user and fingerprint in self._store.fingerprints(likely_user):
-                user = likely_user
-            elif not (user := self._store.owner(fingerprint)) and self.config.mappings:
-                # After a restart an Enroller card is known by its fingerprint alone.
-                user = self.identity.user if self._der is None else self._mapped(self._der)
-            self.learn(user=user)
-
-    def _mapped(self, der: bytes) -> str:
-        try:
-            certificate = certificates.parse(der)
-        except Refusal:
-            return ""
-        return mapping.account_for(certificate, self.config.mappings, self._find).user
-
-
-def may_have_card(user: str, config: Config) -> bool:
-    enrolled = bool(Store(config.state_dir).fingerprints(user))
-    return enrolled or mapping.may_map_to(user, config.mappings)
+    def _find(self, certificate: x509.Certificate | None, shown: Identity) -> Owners | None:
+        if certificate:
+            return owners.look_up(certificate, self.config)
+        # After a restart, a busy card or an Enroller card is known by its fingerprint alone.
+        enrolled = shown.fingerprint and Store(self.config.state_dir).owners(shown.fingerprint)
+        return Owners(enrolled or []) if enrolled or self.found.enrolled else None
 
 
 def _wrong_card(user: str) -> Refusal:

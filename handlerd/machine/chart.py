@@ -26,4 +26,5 @@ class Chart:
 
     def fire(self, model: object, event: str, detail: object = None) -> bool:
         """Pass `detail` to each action. False if the event means nothing in this state."""
-        return self.machine.events[event].trigger(model, detail)
+        known = self.machine.events[event]
+        return getattr(model, "state", None) in known.transitions and known.trigger(model, detail)

@@ -1,11 +1,12 @@
 """Routes each event to the readers and attempts that it concerns."""
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 from handlerd.errors import Failure, Refusal, cancelled, internal_error
 from handlerd.machine import effects, events
 from handlerd.machine.events import Reason
+from handlerd.machine.history import History, Seen
 from handlerd.machine.levels import Levels
 from handlerd.machine.login import Login
 from handlerd.machine.reader import Reader
@@ -15,32 +16,24 @@ from handlerd.mechanism import Mechanism
 class Core:
     """Not thread-safe: one queue on one thread drives it."""
 
-    def __init__(self, watched: Mapping[str, events.Watched]) -> None:
+    def __init__(self, watched: Mapping[str, events.Watched], history: Iterable[Seen] = ()) -> None:
+        self.history = History(history)
         self.readers: dict[str, Reader] = {}
         self.levels = Levels(self.readers.values)
         self.logins: dict[int, Login] = {}
         self.observing = False
         self._effects: list[effects.Effect] = []
-        # Whose cards were in before a sleep. One that cannot be read afterwards, because another
-        # program holds it, must still lock its owner when it is pulled.
-        self._presumed: dict[str, events.Watched] = {}
         self._numbers = itertools.count(1)
         for name, card in watched.items():
-            reader = self._reader(name)
-            reader.state, reader.counter, reader.identity = "resuming", card.counter, card.identity
+            self._reader(name).resume(card)
 
     def is_authenticated(self, user: str) -> bool:
-        return any(
-            reader.state == "authenticated" and reader.identity.user == user
-            for reader in self.readers.values()
-        )
+        return any(user in reader.proved for reader in self.readers.values())
 
     def watched(self) -> dict[str, events.Watched]:
         """What the next start is given."""
         return {
-            name: events.Watched(reader.counter, reader.identity)
-            for name, reader in self.readers.items()
-            if reader.state != "empty"
+            name: reader.watched for name, reader in self.readers.items() if reader.state != "empty"
         }
 
     def handle(self, event: events.Event) -> list[effects.Effect]:
@@ -63,15 +56,10 @@ class Core:
                 self.observing = True
                 self._lose([name for name in self.readers if name not in slots], Reason.READER_LOST)
                 for name, slot in slots.items():
-                    reader, before = self._reader(name), self._presumed.get(name)
-                    if before and slot == events.Slot(True, before.counter):
-                        reader.identity = events.Identity(user=before.identity.user)
-                    reader.observe(slot)
-                self._presumed.clear()
+                    self._reader(name).observe(slot)
+                self._compare_cards()
             case events.Blinded(reason):
                 self.observing = False
-                if reason in (Reason.SLEEP, Reason.BUS_LOST):  # pcscd goes on counting
-                    self._presumed.update(self.watched())
                 self._lose(list(self.readers), reason)
                 if reason is not Reason.PCSCD_LOST:
                     self._withdraw(lambda *_: True, reason)
@@ -79,25 +67,32 @@ class Core:
                 self._abandon(error)
             case events.Stalled():
                 for reader in self.readers.values():
-                    reader.mind_the_gap()
-            case events.Identified(insertion, identity):
-                for reader in self._holding(insertion):
-                    same = identity.user == reader.identity.user
-                    reader.fire("identified" if same else "owner_changed", identity)
+                    reader.recheck_after_pause()
+                self._compare_cards()
+            case _ if isinstance(event, events.Fact):
+                for reader in self._holding(event.insertion):
+                    reader.learn(event)
+                    self._compare_cards()
+                    reader.fire("identified")
+            case events.Disowned(users):
+                self.history.forget(users)
+                for reader in self.readers.values():
+                    if all(user in users for user in reader.ownership.users):
+                        reader.ownership.fire("presumption_dropped")
             case events.Doubted(insertion, reason):
                 for reader in self._holding(insertion):
                     reader.fire("reinserted", reason)
+                self._compare_cards()
             case events.Revoked(insertion):
                 for reader in self._holding(insertion):
-                    reader.fire("deauthenticated", Reason.REVOKED)
+                    reader.deauthenticate(reader.proved, Reason.REVOKED)
                 revoked = Refusal(Failure.REVOKED, "The card has just been revoked.")
                 for login in self.logins.values():
                     if login.insertion == insertion:
                         login.fire("refused", revoked)
             case events.Deauthenticate(user):
                 for reader in self.readers.values():
-                    if reader.identity.user == user:
-                        reader.fire("deauthenticated", Reason.REQUESTED)
+                    reader.deauthenticate([user], Reason.REQUESTED)
                 self._withdraw(lambda _, whose: whose == user, Reason.REQUESTED)
             case events.Configured(ladder, lock_below):
                 self.levels.configured, self.levels.open_from = ladder, lock_below
@@ -131,6 +126,12 @@ class Core:
                     for reader in self._holding(event.insertion):
                         login.examined(reader, event.outcome)
 
+    def _compare_cards(self) -> None:
+        cards = [reader.ownership for reader in self.readers.values()]
+        known = [card.owner for card in cards if card.state == "known"]
+        for card in cards:
+            card.compare(known)
+
     def _update_levels(self) -> None:
         """With levels configured, a listener needs the new one to know what a loss means."""
         changes = self.levels.update()
@@ -147,7 +148,7 @@ class Core:
 
     def _reader(self, name: str) -> Reader:
         if name not in self.readers:
-            self.readers[name] = Reader(name, self._effects.append, self._numbers)
+            self.readers[name] = Reader(name, self._effects.append, self._numbers, self.history)
         return self.readers[name]
 
     def _holding(self, insertion: int) -> list[Reader]:
@@ -169,9 +170,11 @@ class Core:
         self._withdraw(lambda *_: True, Reason.INTERNAL_ERROR)
         self._effects[:0] = self.levels.clear()
         for name, reader in self.readers.items():
-            if reader.state != "empty" or reader.insertion or reader.identity.user:
-                emit(effects.Unauthenticated(reader.identity.user, name, Reason.INTERNAL_ERROR))
+            if reader.state != "empty" or reader.insertion or reader.ownership.users:
+                for user in reader.ownership.users or [""]:
+                    emit(effects.Unauthenticated(user, name, Reason.INTERNAL_ERROR))
                 emit(effects.Release(reader.insertion))
+                self.history.note_given_up(name, reader.watched)
         for login in self.logins.values():
             emit(effects.Finish(login.attempt, login.user, "", internal_error()))
         emit(effects.Fault(error))

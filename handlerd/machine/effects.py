@@ -44,12 +44,36 @@ class AskHandler:
 
 @dataclass(frozen=True)
 class Identify:
-    """An insertion begins: find out whose card it is, and answer with `Identified`."""
+    """An insertion begins: read the card, look it up, and answer with a `Fact`."""
 
     insertion: int
     reader: str
     counter: int
-    known: Identity
+    known: Identity  # from before a restart, if the counter shows that it is the same card
+
+
+class Step(StrEnum):
+    """Where a retry starts. Each step is followed by the later ones."""
+
+    RESET = "reset"
+    READ = "read"
+    LOOK_UP = "look-up"
+
+
+@dataclass(frozen=True)
+class Retry:
+    """Try again after this many seconds, in place of any earlier retry. Answer with a `Fact`."""
+
+    insertion: int
+    delay: float
+    step: Step
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """The card broke off. Answer with `Doubted`, unless pcscd reports its removal first."""
+
+    insertion: int
 
 
 @dataclass(frozen=True)
@@ -88,6 +112,7 @@ class Ask(StrEnum):
     USE_PINPAD = "use-pinpad"
     USE_HANDLER = "use-handler"
     LAST_TRY = "last-try"
+    NOTICE = "notice"
 
 
 @dataclass(frozen=True)
@@ -122,6 +147,8 @@ Effect = (
     | LevelChanged
     | AskHandler
     | Identify
+    | Retry
+    | Doubt
     | Release
     | Probe
     | Examine

@@ -1,6 +1,6 @@
 """What the outside world tells the machine."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 
@@ -38,6 +38,7 @@ class Slot:
 
     present: bool
     counter: int
+    atr: bytes = b""
 
 
 @dataclass(frozen=True)
@@ -47,14 +48,25 @@ class Identity:
     profile: str = ""
     fingerprint: str = ""
     user: str = ""
+    other_users: tuple[str, ...] = ()  # of a card that serves several accounts
+
+    @property
+    def users(self) -> tuple[str, ...]:
+        return (self.user, *self.other_users) if self.user else ()
+
+    def owned_by(self, users: Iterable[str]) -> "Identity":
+        first, *others = [*users] or [""]
+        return Identity(self.profile, self.fingerprint, first, tuple(others))
 
 
 @dataclass(frozen=True)
 class Watched:
-    """A card that an earlier run of the daemon was watching."""
+    """A card that was being watched before a restart, a sleep or a doubt."""
 
     counter: int
     identity: Identity
+    atr: bytes = b""
+    presumed: bool = False  # the identity was not read from this card
 
 
 @dataclass(frozen=True)
@@ -85,8 +97,54 @@ class Stalled:
 
 @dataclass(frozen=True)
 class Identified:
+    """The card was read and looked up. Without a user, it has shown itself to be nobody's."""
+
     insertion: int
     identity: Identity
+    problem: str = ""  # why it is nobody's, or what its owner should know
+
+
+@dataclass(frozen=True)
+class Hidden:
+    """The card answers, but shows whose it is only after the PIN."""
+
+    insertion: int
+    profile: str
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    """The card is busy, is slow, or has given an answer that is of no use."""
+
+    insertion: int
+    problem: str
+    transmit_error: bool = False  # the command did not get through, or the chip has failed
+    was_reset: bool = False  # just before this try
+
+
+@dataclass(frozen=True)
+class LookupFailed:
+    """The card was read, but the enrolments or the directory could not say whose it is.
+
+    `named` has the account that a mapping rule names, if a directory may have that account. It is
+    empty if this machine has only local accounts, and None if the lookup did not get that far.
+    """
+
+    insertion: int
+    identity: Identity
+    problem: str
+    named: tuple[str, ...] | None = None
+
+
+# What the daemon finds out about a card.
+Fact = Identified | Hidden | Unreadable | LookupFailed
+
+
+@dataclass(frozen=True)
+class Disowned:
+    """These accounts have no enrolment any more, and no mapping rule can name them."""
+
+    users: Collection[str]
 
 
 @dataclass(frozen=True)
@@ -146,6 +204,7 @@ class Begin:
     pin: str | None = field(default=None, repr=False)
     wait: bool = False
     level: int | None = None  # for a conversation; None for the lowest level that needs a card
+    late_notices: bool = False  # the caller can show a notice after the PIN too
 
 
 @dataclass(frozen=True)
@@ -201,7 +260,8 @@ Event = (
     | Blinded
     | Failed
     | Stalled
-    | Identified
+    | Fact
+    | Disowned
     | Doubted
     | Revoked
     | Deauthenticate

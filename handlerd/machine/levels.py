@@ -56,7 +56,7 @@ class Levels:
         return mechanism.matches(*facts) and not any(rival.matches(*facts) for rival in rivals)
 
     def holds(self, user: str, mechanism: Mechanism) -> bool:
-        cards = (card for card in self._authenticated() if card.identity.user == user)
+        cards = (card for card in self._authenticated() if user in card.proved)
         return (mechanism, user) in self.passed or any(self.counts(c, mechanism) for c in cards)
 
     def next_step(self, user: str, level: int, done: Collection[Mechanism]) -> Mechanism | None:
@@ -73,7 +73,7 @@ class Levels:
         """Catch up with the readers and the handlers."""
         self.passed = {pair for pair in self.passed if any(pair[0] in own for own in self.ladder)}
         before = self.everyone()
-        users = {card.identity.user for card in self._authenticated()}
+        users = {user for card in self._authenticated() for user in card.proved}
         users = users.union(before, (user for _, user in self.passed))
         climbed = {user: self._climb(user) for user in sorted(users)}
         self._rungs = {user: rungs for user, rungs in climbed.items() if rungs[0].state == "held"}

@@ -38,9 +38,9 @@ TABLE: Table = {
     "wrong_card": {**_LOOKS, "wrong_card": ("wrong_card",), **_ENDS},
     "checking": {
         **_USES_CARD,
-        "card_ready": ("waiting_for_pin", "ask_for_pin"),
-        "pad_ready": ("verifying", "take_pad", "examine"),
-        "pad_last_try": ("confirming", "take_pad", "ask_for_confirmation"),
+        "card_ready": ("waiting_for_pin", "warn", "ask_for_pin"),
+        "pad_ready": ("verifying", "warn", "take_pad", "examine"),
+        "pad_last_try": ("confirming", "warn", "take_pad", "ask_for_confirmation"),
         "card_left": ("looking", "drop_card"),
         **_ENDS,
     },
@@ -51,7 +51,7 @@ TABLE: Table = {
     },
     "verifying": {
         **_USES_CARD,
-        "proved": ("looking", "note_done", "drop_card"),
+        "proved": ("looking", "warn_late", "note_done", "drop_card"),
         "wrong_pin": ("failed", "finish"),
         "last_try": ("confirming", "ask_for_confirmation"),
         "card_left": ("failed", "finish"),
@@ -89,6 +89,7 @@ class Login:
         self._begin = begin
         self._pin = begin.pin
         self._confirmed = False
+        self._warning = ""  # the last one that was given
         self._pad_prompt: effects.Prompt | None = None
         self._passed_over: dict[tuple[int, Identity], Refusal] = {}
         self._emit = emit
@@ -124,12 +125,12 @@ class Login:
                 self.fire("pad_last_try" if tries_left == 1 else "pad_ready", tries_left)
             case Ready(tries_left):
                 self.fire("card_ready", tries_left)
-            case Proved() if reader.identity.user != self.user:
+            case Proved() if not reader.ownership.may_log_in(self.user):
                 self.fire("refused", Refusal(Failure.WRONG_CARD, "The card is not enrolled."))
             case Proved():
                 # The one path into `authenticated`.
                 if self.state == "verifying":
-                    reader.fire("proved")
+                    reader.fire("proved", self.user)
                 self.fire("proved")
             case _:
                 self.fire(self._event_for(outcome), outcome.refusal)
@@ -169,7 +170,7 @@ class Login:
         if self._done:
             return None
         # One PIN is for one card: the first that is missing and at hand, or else any.
-        ours = [card for card in cards if card.identity.user in ("", self.user)]
+        ours = [card for card in cards if self._owns(card) or not card.ownership.likely_users]
         missing = (
             mechanism
             for mechanism in self._levels.required(len(self._levels.ladder))
@@ -178,17 +179,20 @@ class Login:
         )
         return next(missing, _ANY_CARD)
 
+    def _owns(self, card: Reader) -> bool:
+        return self.user in card.ownership.likely_users
+
     def _choose(self, cards: list[Reader], no_card: Refusal) -> None:
         # The own cards first, then the one inserted last.
-        cards.sort(key=lambda card: (card.identity.user != self.user, -card.insertion))
-        if cards and cards[0].identity.user == self.user:
+        cards.sort(key=lambda card: (not self._owns(card), -card.insertion))
+        if cards and self._owns(cards[0]):
             # Beside an own card, one that hides its certificate is a stranger's: no PIN for it.
-            cards = [card for card in cards if card.identity.fingerprint or card.identity.user]
+            cards = [c for c in cards if c.identity.fingerprint or c.ownership.likely_users]
         refusals = {card: self._passed_over.get((card.insertion, card.identity)) for card in cards}
         untried = [card for card in cards if not refusals[card]]
         settled = [card for card in untried if card.state in ("present", "authenticated")]
         # A card that is still being read may be the right one: wait before trying a stranger's.
-        if settled and (settled[0].identity.user == self.user or settled == untried):
+        if settled and (self._owns(settled[0]) or settled == untried):
             self.fire("card_found" if self._pin is None else "card_found_with_pin", settled[0])
         elif not untried:
             self._give_up_or_wait({card: why for card, why in refusals.items() if why}, no_card)
@@ -207,6 +211,19 @@ class Login:
     def take_card(self, reader: Reader) -> None:
         self.reader, self.insertion = reader, reader.insertion
         self._last_reader = reader.name
+
+    def warn(self, _: object) -> None:
+        """Pass on what the card's owner should know, such as that it expires soon."""
+        assert self.reader
+        card = self.reader.ownership
+        if card.may_log_in(self.user) and card.problem not in ("", self._warning):
+            self._warning = card.problem
+            self._prompt(effects.Ask.NOTICE, card.problem)
+
+    def warn_late(self, _: object) -> None:
+        """For a card that shows its certificate only after the PIN."""
+        if self._begin.late_notices:
+            self.warn(None)
 
     def note_done(self, _: object) -> None:
         self._done.append(self.mechanism)

@@ -129,11 +129,9 @@ def _observations(context: Context) -> Iterator[dict[str, Slot]]:
         if (fresh := context.wait(known, BEAT if names == reported else 0)) is None:
             reported = None
             continue
-        for name in set(names).difference(fresh, reported or ()):
-            log.warning("ignoring a reader whose name is not ASCII", reader=name)
         reported, states = names, fresh
         yield {
-            name: Slot(has_card(state), event_counter(state))
+            name: Slot(has_card(state), event_counter(state), context.atrs.get(name, b""))
             for name, state in states.items()
             if not is_gone(state)
         }

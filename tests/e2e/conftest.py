@@ -7,6 +7,7 @@ import pytest
 from tests.support.cards import KINDS, PIN
 from tests.support.desk import Desk
 from tests.support.remote import TokenDesk
+from tests.support.usb import UsbPort
 
 
 def desk_of(kind):
@@ -46,3 +47,12 @@ def desk(bare_desk):
 def card(request, bare_desk):
     """Alice's enrolled card, of each kind."""
     return bare_desk.enrolled(request.param)
+
+
+@pytest.fixture
+def port(bare_desk):
+    """A USB port on a started desk."""
+    port = UsbPort(bare_desk.directory)
+    bare_desk.start_all()
+    yield port
+    port.close()

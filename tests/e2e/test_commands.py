@@ -230,7 +230,7 @@ def test_demo_is_played_with_single_keys():
         terminal.type("i", after="reader: empty")
         terminal.type(f"{PIN}\n", after="CardPresented alice")
         terminal.type("s", after="OPEN")
-        terminal.expect("LOCK alice removed")
-        terminal.type("p", after="LOCKED")
+        terminal.type("p", after="CardPresented (unknown)")
         terminal.type("q", after="Unauthenticated (unknown) removed")
+        assert "LOCK alice" in terminal.screen
         assert terminal.finish("") == 0

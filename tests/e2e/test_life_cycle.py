@@ -13,7 +13,7 @@ from handlerd.virtual.issuer import Issuer
 from handlerd.virtual.security import SecurityDomain
 from tests.support.cards import CA, KINDS, PIN, Card, is_signing
 from tests.support.desk import AUTHENTICATED, READER, lost, presented
-from tests.support.pki import Web, crl, upn
+from tests.support.pki import RULE, Web, crl, upn
 from tests.support.station import (
     KEY_LINES,
     KEYS,
@@ -25,7 +25,6 @@ from tests.support.station import (
 from tests.support.terminal import Terminal
 
 ROOT = Path(__file__).parents[2]
-RULE = '[[trust.mappings]]\nissuer = "CN=Test CA"\nfield = "upn"\nmatch = "{user}@example.com"\n'
 
 
 def secure(desk, protocol, more=""):
@@ -68,7 +67,7 @@ def test_blank_card_to_revoked_card(bare_desk, protocol):
         assert all(command[1] != 0x50 for command in card.commands[sent:])
         desk.expect_undisturbed()
 
-        desk.log_in(card)
+        desk.log_in(card, again=True)
         succeed(desk, "station", "revoke", facts["serial"], *ca)
         assert desk.peer.is_authenticated() is True
         assert "CN=alice,UID=alice: revoked" in succeed(desk, "refresh").stdout
@@ -96,7 +95,7 @@ def test_probe_finds_a_swap_with_a_secure_channel(bare_desk):
     sent = len(card.commands)
     wait_for(lambda: len(card.commands) > sent + 2, "the probe")
     card.become(Card("enroller", "bob"))
-    desk.peer.expect(lost("in-doubt"), presented(card))
+    desk.peer.expect(lost("in-doubt"), presented(card, again=True))
 
 
 def test_wrong_keys_are_not_tried_again_until_they_change(bare_desk):
@@ -168,7 +167,7 @@ def test_mapped_card_needs_no_enrolment_and_ends_with_its_rule(fleet, kind):
     assert fleet.peer.authenticate(PIN, "root") == "NotEnrolled"
     assert card.pins_sent == 1
     fleet.expect_undisturbed()
-    fleet.log_in(card)
+    fleet.log_in(card, again=True)
     fleet.configure("[cards.enroller]")
     assert fleet.peer.call("Reload") is None
     fleet.peer.expect(lost("unenrolled"))

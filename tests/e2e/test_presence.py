@@ -27,6 +27,11 @@ def probes(card, count=3):
         wait_for(lambda: len(card.commands) >= seen + count, "probes")
 
 
+def stranger_presented(kind):
+    """An Enroller card cannot show that it is a stranger's."""
+    return PRESENTED if kind == "enroller" else ("CardPresented", "", READER)
+
+
 def expect_removal(desk):
     desk.peer.expect(lost("removed"))
     desk.expect_locks(("alice", "removed"))
@@ -52,7 +57,7 @@ def test_reinsertion_needs_the_pin_again(desk, card):
     desk.pull()
     desk.insert(card)
     expect_removal(desk)
-    desk.peer.expect(presented(card))
+    desk.peer.expect(presented(card, again=True))
     assert desk.peer.authenticate(PIN) is None
     desk.peer.expect(AUTHENTICATED)
 
@@ -62,7 +67,7 @@ def test_swap_while_the_daemon_is_stopped_locks(desk, card):
     with desk.stalled("daemon"):
         desk.pull()
         desk.insert(Card(card.kind, "mallory"))  # with the same ATR
-    desk.peer.expect(lost("reinserted"), ("CardPresented", "", READER))
+    desk.peer.expect(lost("reinserted"), stranger_presented(card.kind))
     desk.expect_locks(("alice", "reinserted"))
     assert desk.peer.is_authenticated() is False
 
@@ -82,7 +87,7 @@ def test_probe_finds_a_swap_that_pcscd_missed(bare_desk, kind):
     seen = len(card.commands)
     wait_for(lambda: len(card.commands) > seen + 3, "probes")
     card.become(Card(kind, "mallory"))
-    desk.peer.expect(lost("in-doubt"), ("CardPresented", "", READER))
+    desk.peer.expect(lost("in-doubt"), stranger_presented(kind))
     desk.expect_locks(("alice", "in-doubt"))
 
 
@@ -201,7 +206,7 @@ def test_killed_pcscd_locks_and_service_resumes_with_it(desk, card):
     assert desk.peer.get("Watching") is False
     assert desk.peer.authenticate(PIN) == "Unavailable"
     desk.start_pcscd()
-    desk.log_in(card)
+    desk.log_in(card, again=True)
 
 
 def test_hung_pcscd_locks_and_service_resumes_with_it(desk):
@@ -221,24 +226,6 @@ def test_daemon_waits_for_a_pcscd_that_is_not_there_yet(bare_desk):
     assert desk.peer.get("Readers") == {}
     desk.start_pcscd()
     desk.log_in(desk.enrolled())
-
-
-def test_reader_with_a_name_that_pyscard_cannot_pass_is_named_and_ignored(bare_desk):
-    desk = bare_desk
-    desk.start_bus()
-    desk.start_pcscd("Lecteur à puce")
-    desk.start_daemon()
-    peer = desk.new_peer()
-    assert (peer.get("Watching"), peer.get("Readers")) == (True, {})
-    wait_for(lambda: "name is not ASCII" in desk.log("daemon"), "the warning")
-
-
-@pytest.fixture
-def port(bare_desk):
-    port = usb.UsbPort(bare_desk.directory)
-    bare_desk.start_all()
-    yield port
-    port.close()
 
 
 def plug_in_and_log_in(desk, port, card):

@@ -72,7 +72,7 @@ def test_readers_that_differ_only_in_such_bytes_are_told_apart(bare_desk):
     expect_watched(desk, desk.readers)
     desk.log_in(desk.enrolled(), 0)
     desk.log_in(desk.enrolled(user="bob"), 2, "bob")
-    desk.present(Card(), 4, user="")
+    desk.present(Card(owner="mallory"), 4, user="")
     desk.pull(2)
     desk.peer.expect(lost("removed", "bob", desk.readers[2]))
     desk.expect_locks(("bob", "removed"))

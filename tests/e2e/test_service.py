@@ -9,7 +9,7 @@ from dbus_next import Variant
 
 from handlerd.demo.stack import wait_for
 from handlerd.errors import Failure
-from handlerd.machine import reader
+from handlerd.machine import ownership, reader
 from handlerd.machine.effects import Ask
 from handlerd.machine.events import Reason
 from tests.support.cards import PIN
@@ -42,8 +42,17 @@ def test_fixed_names_are_in_the_reference():
 
 def test_reference_explains_every_error_reason_prompt_and_state():
     explained = set(re.findall(r"^ +([A-Za-z-]+)  +\S", XML, re.MULTILINE))
-    assert explained == {*Failure, *Reason, *Ask, "state", "user", "profile"}
-    assert all(f'"{state}"' in XML for state in reader.TABLE)
+    assert explained == {
+        *Failure,
+        *Reason,
+        *Ask,
+        "state",
+        "user",
+        "profile",
+        "ownership",
+        "problem",
+    }
+    assert all(f'"{state}"' in XML for state in reader.TABLE | ownership.TABLE)
 
 
 def test_service_has_exactly_the_members_of_the_reference(desk):

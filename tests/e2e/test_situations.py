@@ -84,7 +84,7 @@ def test_short_soak(remote):
     for _ in range(200):
         soak.step()
     assert min(soak.done.values()) > 0
-    assert len(soak.done) == 9, "each kind of step has been taken"
+    assert len(soak.done) == 12, "each kind of step has been taken"
     before = soak.holdings()
     for _ in range(100):
         soak.step(restarts=False)

@@ -20,9 +20,10 @@ PRESENTED = ("CardPresented", "alice", READER)
 AUTHENTICATED = ("Authenticated", "alice", READER)
 
 
-def presented(card, reader=READER, user="alice"):
-    """An Enroller card is anonymous until its PIN has been given."""
-    return ("CardPresented", user if card.kind == "piv" else "", reader)
+def presented(card, reader=READER, user="alice", again=False):
+    """An Enroller card is anonymous until its PIN has been given. When one like it comes `again`,
+    it is presumed to have the same owner."""
+    return ("CardPresented", user if card.kind == "piv" or again else "", reader)
 
 
 def lost(reason, user="alice", reader=READER):
@@ -73,13 +74,13 @@ class Desk(Stack):
         self.store.add(user, kind, card.certificate, pinned=False)
         return card
 
-    def present(self, card, slot=0, user="alice"):
+    def present(self, card, slot=0, user="alice", again=False):
         self.insert(card, slot)
-        self.peer.expect(presented(card, self.readers[slot], user))
+        self.peer.expect(presented(card, self.readers[slot], user, again))
         return card
 
-    def log_in(self, card, slot=0, user="alice"):
-        self.present(card, slot, user)
+    def log_in(self, card, slot=0, user="alice", again=False):
+        self.present(card, slot, user, again)
         assert self.peer.authenticate(PIN, user) is None
         self.peer.expect(("Authenticated", user, self.readers[slot]))
         return card
@@ -128,14 +129,17 @@ class Desk(Stack):
 
 
 @contextmanager
-def other_program(share=scard.SCARD_SHARE_SHARED, leave=scard.SCARD_LEAVE_CARD):
-    """A connection to the first reader's card. Yields its handle, or None if it was refused."""
+def other_program(share=scard.SCARD_SHARE_SHARED, leave=scard.SCARD_LEAVE_CARD, reader=READER):
+    """A connection to the card. Yields its handle, or None if it was refused.
+
+    With None for `leave`, the card may be gone by the end.
+    """
     _, context = scard.SCardEstablishContext(scard.SCARD_SCOPE_SYSTEM)
-    code, handle, _ = scard.SCardConnect(context, READER, share, scard.SCARD_PROTOCOL_ANY)
+    code, handle, _ = scard.SCardConnect(context, reader, share, scard.SCARD_PROTOCOL_ANY)
     assert code in (scard.SCARD_S_SUCCESS, scard.SCARD_E_SHARING_VIOLATION)
     try:
         yield None if code else handle
-        if not code:
+        if not code and leave is not None:
             assert scard.SCardDisconnect(handle, leave) == scard.SCARD_S_SUCCESS
     finally:
         scard.SCardReleaseContext(context)

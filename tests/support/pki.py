@@ -13,6 +13,8 @@ from cryptography.x509 import ocsp
 
 from handlerd.trust.certificates import UPN
 
+RULE = '[[trust.mappings]]\nissuer = "CN=Test CA"\nfield = "upn"\nmatch = "{user}@example.com"\n'
+
 
 def period(age):
     """It began `age` days ago, and lasts two."""

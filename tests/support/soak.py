@@ -2,17 +2,23 @@
 
 import random
 from collections import Counter
+from contextlib import contextmanager
 from pathlib import Path
 
+from smartcard import scard
+
 from handlerd.demo.stack import wait_for
-from tests.support.cards import PIN, WRONG_PIN, Card
+from tests.support.cards import CA, PIN, WRONG_PIN, Card
+from tests.support.desk import other_program
+from tests.support.directory import account_missing
 from tests.support.peer import BUS
+from tests.support.pki import RULE, upn
 
 USERS = ("alice", "bob")
 
 
 class Soak:
-    """On a started `TokenDesk`. Five cards, among them a forgery, come and go in two readers."""
+    """On a started `TokenDesk`. Six cards, among them a forgery, come and go in two readers."""
 
     def __init__(self, desk, seed):
         self.desk, self.random, self.done = desk, random.Random(seed), Counter()
@@ -22,12 +28,21 @@ class Soak:
         genuine = next(iter(self.owners))
         self.forged = Card(owner="forger", certificate=genuine.certificate)
         self.owners[self.forged] = "alice"
+        mapped = CA.issue("B", Card(owner="B").key, upn("bob@example.com"))
+        self.mapped = Card(owner="B", certificate=mapped)
+        self.owners[self.mapped] = "bob"
+        rule = RULE.replace("{user}", "bob") + 'account = "bob"\n'
+        (desk.directory / "conf.d/rule.toml").write_text(rule)
+        assert desk.peer.call("Reload") is None
         self.cards, self.known, self.proved = [None, None], ["", ""], [False, False]
+        self.last_enroller_owner = ""
+        self.unsure = set()  # slots whose Enroller card has been beside another card of bob's
         self.due = set()  # who has to be locked by this step
 
     def step(self, restarts=True):
         slot = self.random.randrange(2)
         weights = {self.swap: 30, self.log_in: 40, self.pull: 15, self.switch_token_off_and_on: 2}
+        weights |= dict.fromkeys((self.busy_card, self.failing_card, self.directory_outage), 2)
         if restarts:
             weights |= {self.restart_daemon: 1, self.restart_agent: 1, self.restart_pcscd: 1}
         (action,) = self.random.choices([*weights], [*weights.values()])
@@ -38,9 +53,26 @@ class Soak:
     def check(self):
         def as_expected():
             readers = self.desk.peer.get("Readers")
-            return [readers.get(name) for name in self.desk.readers] == expected
+            for slot in self.unsure:  # presumed only if it is thought to be the card from before
+                self.known[slot] = readers.get(self.desk.readers[slot], {}).get("user")
+            return [readers.get(name) for name in self.desk.readers] == self.expected()
 
-        expected = [
+        kinds = [card and (card.kind, self.owners[card]) for card in self.cards]
+        if ("piv", "bob") in kinds and ("enroller", "bob") in kinds:
+            self.unsure.add(kinds.index(("enroller", "bob")))
+            self.settle_owner(kinds.index(("piv", "bob")))
+        wait_for(as_expected, f"{self.expected()}, after {self.done.total()} steps")
+        self.drain()
+        self.desk.peer.forget()
+
+    def settle_owner(self, slot):
+        def ownership():
+            return self.desk.peer.get("Cards").get(self.desk.readers[slot], {}).get("ownership")
+
+        wait_for(lambda: ownership() == "known", "the owner")
+
+    def expected(self):
+        return [
             {
                 "state": "authenticated" if proved else "present" if card else "empty",
                 "user": user,
@@ -48,9 +80,6 @@ class Soak:
             }
             for card, user, proved in zip(self.cards, self.known, self.proved, strict=True)
         ]
-        wait_for(as_expected, f"{expected}, after {self.done.total()} steps")
-        self.drain()
-        self.desk.peer.forget()
 
     def lose(self, slots, cause):
         """Exactly those are locked who lose a card that is known, and have no proved one left."""
@@ -79,14 +108,16 @@ class Soak:
 
     def place(self, slot, card):
         self.cards[slot] = card
-        self.known[slot] = self.owners[card] if card and card.kind == "piv" else ""
+        self.unsure.discard(slot)
+        hidden = card and card.kind == "enroller"
+        self.known[slot] = self.last_enroller_owner if hidden else self.owners.get(card, "")
 
     def pull(self, slot):
         self.lose([slot], lambda: self.desk.pull(slot, wait=False))
         self.place(slot, None)
 
-    def swap(self, slot):
-        card = self.random.choice([c for c in self.owners if c is not self.cards[1 - slot]])
+    def swap(self, slot, card=None):
+        card = card or self.random.choice([c for c in self.owners if c is not self.cards[1 - slot]])
         self.anew([slot], lambda: self.desk.insert(card, slot, wait=False), {slot: card})
 
     def anew(self, slots, cause, cards=None):
@@ -117,12 +148,65 @@ class Soak:
             card.commands.clear()
             if not right:  # so that no card comes near its last try
                 self.log_in_again(card, slot, user)
+            if card.kind == "enroller":
+                self.last_enroller_owner = user
         self.done["authentications"] += result is None
 
     def log_in_again(self, card, slot, user):
         result = self.desk.peer.authenticate(PIN, user)
         assert result == ("BadSignature" if card is self.forged else None), result
         self.known[slot], self.proved[slot] = user, result is None
+
+    def busy_card(self, slot):
+        @contextmanager
+        def held(card):
+            with self.desk.stalled("daemon"):
+                self.desk.insert(card, slot)
+                holder = other_program(scard.SCARD_SHARE_EXCLUSIVE, None, self.desk.readers[slot])
+                assert holder.__enter__()
+            yield
+            holder.__exit__(None, None, None)
+
+        self.trouble(slot, held)
+
+    def failing_card(self, slot):
+        @contextmanager
+        def failing(card):
+            working, answer = card.tamper, self.random.choice((b"", b"\x6f\x00"))
+            card.tamper = lambda *_: answer
+            self.desk.insert(card, slot)
+            yield
+            card.tamper = working
+
+        self.trouble(slot, failing)
+
+    def directory_outage(self, slot):
+        @contextmanager
+        def outage(card):
+            with account_missing("bob"):
+                self.desk.insert(card, slot)
+                yield
+
+        self.trouble(slot, outage, self.mapped)
+
+    def trouble(self, slot, trouble, card=None):
+        """A card comes back and cannot be settled. It is pulled like that, or the trouble ends."""
+        card = card or self.random.choice([*self.owners][: len(USERS)])
+        for step in (
+            lambda: self.pull(1 - slot),
+            lambda: self.swap(slot, card),
+            lambda: self.pull(slot),
+        ):
+            step()
+            self.check()
+        with trouble(card):
+            wait_for(self.presented, "the card")
+            assert self.desk.peer.get("Cards")[self.desk.readers[slot]]["ownership"] == "presumed"
+            self.place(slot, card)
+            if self.random.random() < 0.5:
+                self.pull(slot)
+        if self.cards[slot]:
+            self.settle_owner(slot)
 
     def switch_token_off_and_on(self, slot):
         server = self.desk.tokens[slot].server
@@ -132,6 +216,9 @@ class Soak:
         self.anew([0, 1], lambda: (self.desk.kill("pcscd"), self.desk.start_pcscd()))
 
     def restart_daemon(self, _):
+        history = self.desk.directory / "state/history/cards.json"
+        if self.last_enroller_owner:
+            wait_for(lambda: history.exists() and "enroller" in history.read_text(), "the history")
         self.lose([0, 1], lambda: self.desk.kill("daemon"))
         (self.desk.directory / "run/daemon.json").unlink(missing_ok=True)
         attached = len(self.desk.events("agent", "following the daemon"))

@@ -6,7 +6,7 @@ import itertools
 import pytest
 
 from handlerd.errors import Failure, Refusal
-from handlerd.machine import effects, events, levels, login, reader
+from handlerd.machine import effects, events, levels, login, ownership, reader
 from handlerd.machine.core import Core
 from handlerd.mechanism import Mechanism
 from statecharts import draw
@@ -35,8 +35,9 @@ def outcome(model, emitted, event, detail):
     if not model.fire(event, detail):
         assert (vars(model), emitted) == (before, [])
         return "-"
+    kinds = [getattr(effect, "ask", None) or getattr(effect, "step", None) for effect in emitted]
     names = [
-        f"Prompt({e.ask})" if isinstance(e, effects.Prompt) else type(e).__name__ for e in emitted
+        type(e).__name__ + (f"({k})" if k else "") for e, k in zip(emitted, kinds, strict=True)
     ]
     return " ".join([f"{model.state}:", *names])
 
@@ -46,7 +47,22 @@ def test_reader_cell(state, event, cell):
     emitted = []
     model = reader.Reader("reader", emitted.append, itertools.count(2))
     model.state, model.insertion = state, int(state not in ("empty", "resuming"))
-    detail = ALICE if event in ("identified", "owner_changed") else events.Reason.REMOVED
+    model.proved = ["alice"] if state == "authenticated" else []
+    detail = (["alice"], events.Reason.REQUESTED) if "deauth" in event else events.Reason.REMOVED
+    assert outcome(model, emitted, event, "bob" if event == "proved" else detail) == cell
+
+
+@pytest.mark.parametrize(("state", "event", "cell"), cells("ownership"))
+def test_ownership_cell(state, event, cell):
+    emitted = []
+    model = ownership.Ownership(1, emitted.append)
+    model.state = state
+    detail = {
+        "owner_presumed": ALICE,
+        "hidden": events.Hidden(1, "enroller"),
+        "read_failed": events.Unreadable(1, "Busy."),
+        "transmit_failed": events.Unreadable(1, "No answer.", transmit_error=True),
+    }.get(event, events.Identified(1, ALICE))
     assert outcome(model, emitted, event, detail) == cell
 
 

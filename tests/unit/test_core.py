@@ -108,15 +108,6 @@ def test_only_a_counter_that_counts_vouches_for_a_gap(counter, reported):
     assert (loss in restarted.handle(events.Observed({"1": Slot(True, counter)}))) == reported
 
 
-@pytest.mark.parametrize(("counter", "owner"), [(1, "alice"), (3, "")])
-def test_card_that_cannot_be_read_after_a_sleep_still_locks_its_owner(counter, owner):
-    core = core_with(ALICE)
-    core.handle(events.Blinded(Reason.SLEEP))
-    (identify,) = core.handle(events.Observed({"1": Slot(True, counter)}))
-    core.handle(events.Identified(identify.insertion, identify.known))
-    assert core.handle(events.Observed({}))[0].user == owner
-
-
 def test_fault_in_the_middle_of_a_removal_loses_no_other_removal(monkeypatch):
     core = core_with(ALICE, BOB)
     core.handle(events.Begin(1, "alice"))

@@ -56,10 +56,11 @@ class Rules(RuleBasedStateMachine):
                     if reason not in (Reason.REQUESTED, Reason.UNENROLLED, Reason.REVOKED):
                         del self.owners[name]
                         self.cards.pop(name)
-                case effects.Identify(insertion, name, counter, known):
+                case effects.Identify(insertion, name, counter):
                     assert insertion not in self.insertions
                     self.insertions.append(insertion)
-                    self.cards[name], self.owners[name] = (counter, insertion), known.user
+                    presumed = self.core.readers[name].identity.user  # see test_ownership_rules
+                    self.cards[name], self.owners[name] = (counter, insertion), presumed
                 case effects.Examine():
                     assert effect.attempt in self.open
                     assert not effect.pin or self.pins[effect.attempt] > 0, "one VERIFY a PIN"
@@ -131,6 +132,9 @@ class Rules(RuleBasedStateMachine):
         disowned = [name for name in names if self.authenticated.get(name, owner) != owner]
         self.send(events.Identified(insertion, Identity("piv", owner, owner)), disowned)
         self.owners.update(dict.fromkeys(names, owner))
+        for name, reader in self.core.readers.items():
+            if names and reader.ownership.state == "unread" and name in self.owners:
+                self.owners[name] = ""  # the presumed owner's card has been seen elsewhere
 
     @precondition(lambda self: self.insertions)
     @rule(back=recent)

@@ -1,0 +1,25 @@
+"""Checks that the daemon knows whose the inserted cards are."""
+
+import asyncio
+from collections.abc import Iterator
+
+from handlerd.bus.client import describe_card, fetch_properties
+from handlerd.doctor import Finding
+from handlerd.errors import Refusal
+
+_FIXES = {
+    "known": "Renew the certificate if it expires, then enrol the card again.",
+    "nobodys": "If it is your card, run `sudo handlerd enroll {user}` or `sudo handlerd explain`.",
+}
+_UNSETTLED = "Remove that cause. The daemon keeps trying, and a login makes it try at once."
+
+
+def watched_cards(user: str) -> Iterator[Finding]:
+    try:
+        properties = asyncio.run(fetch_properties())
+    except Refusal:
+        return  # the check of the daemon reports that
+    for reader, card in sorted(properties.get("Cards", {}).items()):
+        if problem := describe_card(properties, reader):
+            fix = _FIXES.get(card["ownership"], _UNSETTLED).format(user=user)
+            yield Finding("watch", "warning", problem, fix)
