@@ -17,8 +17,10 @@ class Failure(StrEnum):
     CHANNEL_FAILED = "ChannelFailed"
     INVALID_PIN = "InvalidPin"
     WRONG_PIN = "WrongPin"
+    MAYBE_PASSWORD = "MaybePassword"
     LAST_TRY = "LastTry"
     BLOCKED = "Blocked"
+    NOT_TOUCHED = "NotTouched"
     PAD_TIMEOUT = "PadTimeout"
     PAD_CANCELLED = "PadCancelled"
     PAD_MISMATCH = "PadMismatch"
@@ -61,6 +63,12 @@ def bad_setup(message: str) -> Refusal:
 
 def cancelled() -> Refusal:
     return Refusal(Failure.CANCELLED, "Cancelled.")
+
+
+def card_busy() -> Refusal:
+    return Refusal(
+        Failure.CARD_BUSY, "Another program is using the card. Take it out and put it back."
+    )
 
 
 def internal_error() -> Refusal:

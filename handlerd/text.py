@@ -6,8 +6,24 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
-def pin_prompt(tries: int | None, which: str = "PIN") -> str:
-    return f"{which}:" if tries is None else f"{which} ({count_tries(tries)}):"
+MAX_PROMPT = 29  # GNOME cuts a longer one off; the PAM module adds a space
+LAST_TRY = "One try is left: a wrong PIN blocks the card."
+
+
+def pin_prompt(tries: int | None, which: str = "PIN", or_password: bool = False) -> str:
+    if or_password:
+        left = {1: " (last try)", 2: " (2 tries)"}.get(tries or 0, "")
+        choices = [f"{which}{left} or password:", f"{which} or password:", "PIN or password:"]
+    else:
+        left = "" if tries is None else f" ({count_tries(tries)})"
+        choices = [f"{which}{left}:", f"{which}:", "PIN:"]
+    return next(text for text in choices if len(text) <= MAX_PROMPT)
+
+
+def tries_notice(tries: int | None) -> str:
+    """Empty while there is nothing to worry about."""
+    last = f"{LAST_TRY} To use it, type the PIN, a space and yes."
+    return {1: last, 2: "2 tries are left for the PIN."}.get(tries or 0, "")
 
 
 def pad_prompt(tries: int | None, what: str = "the PIN") -> str:

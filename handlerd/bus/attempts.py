@@ -52,7 +52,7 @@ class Attempts:
         pin: str | None,
         wait: bool = False,
         level: int | None = None,
-        **options: bool,
+        **options: Any,
     ) -> None:
         if caller in self._open:
             raise Refusal(Failure.NOT_EXPECTED, "This connection has an attempt open already.")

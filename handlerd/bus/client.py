@@ -56,6 +56,9 @@ class Client:
     async def refresh_enrollments(self) -> None:
         await self._call("RefreshEnrollments", timeout=60)  # it may have a large CRL to read
 
+    async def pin_changed(self, reader: str) -> None:
+        await self._call("PinChanged", "s", reader)
+
     async def authenticate(self, user: str, pin: str) -> None:
         await self._call("Authenticate", "ss", user, pin, timeout=None)
 
@@ -90,7 +93,7 @@ class Client:
 
         self._connection.on_signal.append(on_signal)
         options = {"wait": Variant("b", wait), "level": Variant("u", level)}
-        options["late-notices"] = Variant("b", True)
+        options |= dict.fromkeys(("late-notices", "pin-only"), Variant("b", True))
         tasks = [
             asyncio.create_task(self._call("Login", "sa{sv}", user, options, timeout=None)),
             asyncio.create_task(converse()),

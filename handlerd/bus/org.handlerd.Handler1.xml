@@ -22,7 +22,7 @@
     NotEnrolled       The account has no enrolled card, and no mapping rule can name it.
     NoCard            No card is inserted.
     WrongCard         No inserted card is enrolled for, or mapped to, the account.
-    CardBusy          Another program has the card to itself.
+    CardBusy          Another program has the card to itself. A PIN waits 3 seconds for it.
     CardRemoved       The card left during the attempt.
     CardError         The card or the reader failed, or gave an answer that makes no sense.
     ChannelFailed     No secure channel could be opened, so the PIN was not sent. The same keys
@@ -30,14 +30,18 @@
     InvalidPin        The text cannot be this card's PIN. It was not sent and cost no try.
                       More than 64 characters are refused before any card is looked at.
     WrongPin          The card refused the PIN. The sentence gives the tries left.
+    MaybePassword     The card did not take the text. It has letters, and it is not known yet
+                      whether this card's PIN has, so it may be the password.
     LastTry           One try is left, and only Login can confirm it. The PIN was not sent.
     Blocked           The card has no tries left.
+    NotTouched        The PIN was right, but the key was not touched in time.
     PadTimeout        No PIN was typed on the reader's pinpad in time. No Pad error costs a try.
     PadCancelled      The pinpad's Cancel key was pressed.
     PadMismatch       The two entries of a new PIN differ.
     PadLength         The PIN typed on the pinpad is too short or too long.
     PadParameter      The reader cannot take this card's PIN.
-    PadAborted        The entry was broken off from the host.
+    PadAborted        The entry was broken off from the host, two attempts wanted the pad at once,
+                      or the caller may not use it.
     PadFirewall       The reader lets no PIN through but those from its pinpad.
     PadRequired       The settings demand a pinpad, but a PIN was given or the reader has none.
     Expired           A certificate has expired or is not valid yet.
@@ -80,7 +84,7 @@
 
       Errors: PermissionDenied, UnknownUser, NotEnrolled, NoCard, WrongCard, CardBusy,
       CardRemoved, CardError, ChannelFailed, InvalidPin, WrongPin, LastTry, Blocked, Expired,
-      Revoked, Untrusted, BadSignature, Cancelled, Timeout, NotExpected, LimitExceeded,
+      NotTouched, Revoked, Untrusted, BadSignature, Cancelled, Timeout, NotExpected, LimitExceeded,
       Unavailable, BadSetup, and the Pad errors.
     -->
     <method name="Authenticate">
@@ -94,20 +98,30 @@
       missing mechanisms in order, and always has the highest of its cards proved afresh.
 
       Options (unknown ones are refused with org.freedesktop.DBus.Error.InvalidArgs):
-        wait (b)  Prompt for a card, where the call would otherwise fail for want of the right one.
-        level (u) The level to reach. The default, 0, is the lowest one that requires a card and
-                  does not lock.
-        late-notices (b)  Send a "notice" prompt also after the PIN, for cards that show their
-                  certificate only then.
+        wait (b): Prompt for a card, where the call would otherwise fail for want of the right one.
+        level (u): The level to reach. The default, 0, is the lowest one that requires a card and
+          does not lock.
+        or-password (b): The caller takes a password too. "enter-pin" then comes within half a
+          second, with or without a card. The answer may be a password if the call ends with
+          InvalidPin, MaybePassword, NoCard, WrongCard or Unavailable. Ignored with wait.
+        pin-only (b): Send text with letters even to a card whose PIN is thought to have none.
+        late-notices (b): The caller shows "notice" and "touch" prompts whenever they come.
+        pinpad (b): False if the caller may not be the person at the machine. Default: true.
 
-      Errors: those of Authenticate, except LastTry; and MechanismFailed.
+      The PIN goes to the card that is in when it is entered, so the card may be reinserted, and
+      the machine may sleep, while "enter-pin" or "last-try" is open.
+
+      Errors: those of Authenticate, except LastTry; MaybePassword and MechanismFailed.
     -->
     <method name="Login">
       <arg name="user" type="s" direction="in"/>
       <arg name="options" type="a{sv}" direction="in"/>
     </method>
 
-    <!-- Answer "enter-pin". The result is that of Login. Errors: NotExpected. -->
+    <!--
+      Answer "enter-pin". The result is that of Login. A PIN that is followed by a space and "yes"
+      confirms the last try in advance, and counts as pin-only. Errors: NotExpected.
+    -->
     <method name="EnterPin">
       <arg name="pin" type="s" direction="in"/>
     </method>
@@ -117,6 +131,14 @@
 
     <!-- End this connection's attempt. Errors: NotExpected. -->
     <method name="Cancel"/>
+
+    <!--
+      The PIN of the card in this reader has been changed: forget whether it has letters. For the
+      card's owner and root. Errors: PermissionDenied.
+    -->
+    <method name="PinChanged">
+      <arg name="reader" type="s" direction="in"/>
+    </method>
 
     <!--
       End the authentication of each of the account's cards and handlers; the lock agent then locks.
@@ -222,6 +244,7 @@
       enter-pin    Answer with EnterPin or Cancel.
       use-pinpad   The reader is asking for the PIN. Needs no answer; Cancel works.
       use-handler  An outside handler is at work. Needs no answer.
+      touch        The key waits for a touch. Needs no answer.
       notice       Something that the person should know. Needs no answer.
       last-try     The PIN is held back, since a wrong one would block the card. Answer with
                    ConfirmLastTry or Cancel.

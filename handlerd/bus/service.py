@@ -25,6 +25,9 @@ from handlerd.machine.effects import Prompt
 from handlerd.mechanism import Ladder, Mechanism
 
 MAX_PENDING = 64  # calls of one connection
+_LOGIN_OPTIONS = {"level": "u"} | dict.fromkeys(
+    ("wait", "or-password", "pin-only", "late-notices", "pinpad"), "b"
+)
 
 _XML = resources.files(__package__).joinpath(f"{NAME}.xml").read_text()
 _INTERFACE = introspection.Node.parse(_XML).interfaces[0]
@@ -48,6 +51,7 @@ class Backend(Protocol):
     def properties(self) -> dict[str, Any]: ...
     async def refresh_enrollments(self) -> None: ...
     async def reload(self) -> None: ...
+    async def pin_changed(self, reader: str, uid: int) -> None: ...
     async def log_in(
         self, begin: events.Begin, uid: int, prompt: Callable[[Prompt], None]
     ) -> None: ...
@@ -74,6 +78,7 @@ class Service:
             "EnterPin": self._enter_pin,
             "ConfirmLastTry": self._confirm_last_try,
             "Cancel": self._cancel,
+            "PinChanged": self._pin_changed,
             "Deauthenticate": self._deauthenticate,
             "RefreshEnrollments": self._refresh_enrollments,
             "Reload": self._reload,
@@ -190,16 +195,12 @@ class Service:
         await self._attempts.run(call.sender, user, pin)
 
     async def _login(self, call: Message, user: str, options: dict[str, Variant]) -> None:
-        wait = options.pop("wait", Variant("b", False))
-        level = options.pop("level", Variant("u", 0))
-        late = options.pop("late-notices", Variant("b", False))
-        if options or wait.signature + level.signature + late.signature != "bub":
-            raise _StandardError(
-                "InvalidArgs", "The options are wait (b), level (u) and late-notices (b)."
-            )
-        await self._attempts.run(
-            call.sender, user, None, wait.value, level.value or None, late_notices=late.value
-        )
+        if any(_LOGIN_OPTIONS.get(name) != value.signature for name, value in options.items()):
+            known = ", ".join(f"{name} ({kind})" for name, kind in _LOGIN_OPTIONS.items())
+            raise _StandardError("InvalidArgs", f"The options are {known}.")
+        given = {name.replace("-", "_"): value.value for name, value in options.items()}
+        wait, level = given.pop("wait", False), given.pop("level", 0)
+        await self._attempts.run(call.sender, user, None, wait, level or None, **given)
 
     def _show(self, caller: str, prompt: Prompt) -> None:
         tries = -1 if prompt.tries_left is None else prompt.tries_left
@@ -227,6 +228,9 @@ class Service:
         account = await asyncio.to_thread(accounts.find, user)
         check_may_act(await self._connection.uid_of(call.sender), account.pw_uid)
         self._backend.post(events.Deauthenticate(account.pw_name))
+
+    async def _pin_changed(self, call: Message, reader: str) -> None:
+        await self._backend.pin_changed(reader, await self._connection.uid_of(call.sender))
 
     async def _refresh_enrollments(self, call: Message) -> None:
         await self._check_administrator(call, also="handlerd-refresh")

@@ -134,6 +134,20 @@ def send(link: Link, command: Command) -> Response:
     return collect(link, _exchange(link, command))
 
 
+def send_for_start(link: Link, command: Command, size: int) -> bytes:
+    """Only the start of a long answer: `size` bytes, or what the card sends in one piece."""
+    response = _exchange(link, replace(command, le=size))
+    if not response.data and response.status & 0xFF00 == Status.MORE_DATA:
+        ready = response.status & 0xFF or 256
+        response = _exchange(link, Command(0, Iso.GET_RESPONSE, le=min(size, ready)))
+    return response.data
+
+
+def is_in_use(link: Link) -> bool:
+    """Whether another program may be connected to the card. A link that cannot tell says yes."""
+    return getattr(link, "in_use", True)
+
+
 def collect(link: Link, response: Response, limit: int = MAX_RESPONSE) -> Response:
     """Fetch the rest of an answer that the card offers with 61xx."""
     data = response.data

@@ -55,6 +55,10 @@ class Card(Protocol):
     shows_certificate: bool  # before the PIN
     tells_tries: bool  # if not, it gives the count only when it refuses a PIN
 
+    def resume(self, link: Link) -> bool:
+        """Go on in a later transaction, without reading the card again. False unless the applet
+        is selected and shows that this is the same card."""
+
     def certificate(self) -> bytes | None:
         """DER, or None while the card shows it only after the PIN."""
 
@@ -70,10 +74,13 @@ class Card(Protocol):
     def change_pin(self, pins: tuple[str, str] | Pad) -> None:
         """From the old one to the new one."""
 
+    def touch_delay(self) -> float | None:
+        """After how many seconds of signing to ask for a touch. None if it never wants one."""
+
     def sign(self, key: Key, challenge: bytes) -> Signature: ...
 
     def log_out(self) -> None:
-        """Clear the verified state, so that no other program inherits it."""
+        """Clear the verified state, unless another program had it before us."""
 
     def still_selected(self) -> bool:
         """The reinsertion probe: a command that a freshly inserted card does not know."""
@@ -93,10 +100,13 @@ def is_firewalled(link: Link, response: Response) -> bool:
     return response.status == Status.FIREWALLED or (vague and link.has_pinpad)
 
 
-def past_the_reader(link: Link, response: Response) -> Response:
+def raise_if_firewalled(link: Link, response: Response) -> Response:
     if is_firewalled(link, response):
         raise firewalled()
     return response
+
+
+past_the_reader = raise_if_firewalled  # its name in the first release
 
 
 def check_verified(response: Response, blocked_status: Status) -> None:
@@ -106,7 +116,13 @@ def check_verified(response: Response, blocked_status: Status) -> None:
         raise blocked()
     if tries:
         raise Refusal(Failure.WRONG_PIN, f"Wrong PIN; {count_tries(tries)}.", tries)
+    if response.status in (Status.WRONG_DATA, Status.WRONG_LENGTH):  # no try has been spent
+        raise Refusal(Failure.INVALID_PIN, "The card says that this cannot be its PIN.")
     response.expect("verify the PIN")
+
+
+def not_touched() -> Refusal:
+    return Refusal(Failure.NOT_TOUCHED, "The key was not touched in time. Try again, and touch it.")
 
 
 def clear_or_reset(link: Link, clear: Callable[[], bool]) -> None:

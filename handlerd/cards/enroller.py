@@ -13,7 +13,7 @@ from handlerd.cards.card import (
     Signature,
     check_verified,
     clear_or_reset,
-    past_the_reader,
+    raise_if_firewalled,
 )
 from handlerd.cards.channel import Channel, Terms
 from handlerd.errors import Failure, Refusal
@@ -73,6 +73,12 @@ class Enroller:
         self._channel: Channel | None = None
         self._verified = False
 
+    def resume(self, link: Link) -> bool:
+        return False
+
+    def touch_delay(self) -> None:
+        return None
+
     def certificate(self) -> bytes | None:
         if not self._verified:
             return None
@@ -99,7 +105,7 @@ class Enroller:
 
     def verify(self, pin: str | Pad) -> None:
         if isinstance(pin, str):
-            response = past_the_reader(
+            response = raise_if_firewalled(
                 self._link, self.send(Instruction.VERIFY_PIN, 0, pin.encode())
             )
         else:

@@ -15,7 +15,9 @@ from handlerd.cards.apdu import (
     Response,
     Status,
     card_error,
+    is_in_use,
     send,
+    send_for_start,
 )
 from handlerd.cards.card import (
     Key,
@@ -25,7 +27,8 @@ from handlerd.cards.card import (
     check_verified,
     clear_or_reset,
     is_firewalled,
-    past_the_reader,
+    not_touched,
+    raise_if_firewalled,
 )
 from handlerd.errors import Failure, Refusal
 
@@ -42,6 +45,11 @@ ALGORITHMS = {Key.RSA_2048: 0x07, Key.RSA_3072: 0x05, Key.P_256: 0x11, Key.P_384
 CONTEXT = b"handlerd card authentication v1\0"
 _SHA256_DIGEST_INFO = bytes.fromhex("3031300d060960864801650304020105000420")
 _MODULUS_SIZE = {Key.RSA_2048: 256, Key.RSA_3072: 384}
+# The start of the certificate object has the lengths, the serial number and the issuer.
+_START = 96
+# By Yubico's touch policy: never, always. A touch that counts for 15 s may not be needed again.
+_TOUCH_DELAYS = {b"\x01": None, b"\x02": 0.0}
+_TOUCH_PERHAPS = 1.0
 
 
 class Instruction(IntEnum):
@@ -49,10 +57,12 @@ class Instruction(IntEnum):
     CHANGE_REFERENCE_DATA = 0x24
     GENERAL_AUTHENTICATE = 0x87
     GET_DATA = 0xCB
+    YUBICO_GET_METADATA = 0xF7
     YUBICO_GET_VERSION = 0xFD
 
 
 class Tag(IntEnum):
+    POLICY = 0x02  # in Yubico's metadata: that of the PIN, then that of the touch
     DATA = 0x53
     TAG_LIST = 0x5C
     CERTIFICATE = 0x70
@@ -64,6 +74,21 @@ class Tag(IntEnum):
     PIN_POLICY = 0x5F2F
 
 
+def _get_data(name: bytes, le: int) -> Command:
+    return Command(0, Instruction.GET_DATA, 0x3F, 0xFF, tlv.encode(Tag.TAG_LIST, name), le)
+
+
+def is_selected(link: Link) -> bool:
+    """Some tokens forget another program's PIN when their applet is selected again."""
+    response = send(link, _get_data(DISCOVERY_OBJECT, le=0))
+    return response.ok and AID in response.data
+
+
+def check_length(pin: str) -> None:
+    if not (pin.isprintable() and 6 <= len(pin.encode()) <= 8):
+        raise Refusal(Failure.INVALID_PIN, "This card's PIN has 6 to 8 characters.")
+
+
 class Piv:
     profile = "piv"
     keys = frozenset(ALGORITHMS)
@@ -73,10 +98,26 @@ class Piv:
     def __init__(self, link: Link) -> None:
         self._link = link
         self._reference = functools.cache(self._ask_for_reference)
+        self._is_yubikey = functools.cache(self._ask_whether_yubikey)
+        self._touch_delay = functools.cache(self._ask_for_touch_delay)
+        self._start = b""  # of the certificate object, once that has been read
+        self._certificate = b""
+        self._resumed = self._was_verified = False
+
+    def resume(self, link: Link) -> bool:
+        self._link, self._was_verified = link, False
+        start = self._start and send_for_start(link, _get_data(CERTIFICATE_OBJECT, 0), _START)
+        self._resumed = bool(start) and start.startswith(self._start)
+        return self._resumed
 
     def certificate(self) -> bytes:
-        request = tlv.encode(Tag.TAG_LIST, CERTIFICATE_OBJECT)
-        response = self._send(Instruction.GET_DATA, 0x3F, 0xFF, request, LONG)
+        if not self._resumed:
+            self._start = b""
+            response = send(self._link, _get_data(CERTIFICATE_OBJECT, LONG))
+            self._certificate, self._start = self._unpack(response), response.data[:_START]
+        return self._certificate
+
+    def _unpack(self, response: Response) -> bytes:
         fields = {}
         if response.status == Status.SECURITY_NOT_SATISFIED:
             raise card_error("it keeps its certificate back; try a reader with contacts")
@@ -89,13 +130,14 @@ class Piv:
 
     def tries_left(self) -> int | None:
         response = self._send(Instruction.VERIFY, 0, self._reference())
+        self._was_verified = response.ok and is_in_use(self._link)
         self.tells_tries = not is_firewalled(self._link, response)
         return 0 if response.status == Status.PIN_BLOCKED else response.tries_left
 
     def check_pin(self, pin: str) -> None:
-        if not (pin.isprintable() and 6 <= len(pin.encode()) <= 8):
-            raise Refusal(Failure.INVALID_PIN, "This card's PIN has 6 to 8 characters.")
-        if not (pin.isascii() and pin.isdigit()) and not self._allows_letters():
+        check_length(pin)
+        # The standard allows digits only; YubiKeys and the tokens that imitate them allow more.
+        if not (pin.isascii() and pin.isdigit()) and not self._is_yubikey():
             raise Refusal(Failure.INVALID_PIN, "This card's PIN has 6 to 8 digits.")
 
     def verify(self, pin: str | Pad) -> None:
@@ -117,6 +159,9 @@ class Piv:
             )
         check_verified(response, Status.PIN_BLOCKED)
 
+    def touch_delay(self) -> float | None:
+        return self._touch_delay()
+
     def sign(self, key: Key, challenge: bytes) -> Signature:
         digest = hashlib.sha384 if key is Key.P_384 else hashlib.sha256
         block = digest(CONTEXT + challenge).digest()
@@ -127,10 +172,15 @@ class Piv:
         )
         le = LONG if size else 0
         response = self._send(Instruction.GENERAL_AUTHENTICATE, ALGORITHMS[key], SLOT, request, le)
+        refused = (Status.SECURITY_NOT_SATISFIED, Status.CONDITIONS_NOT_SATISFIED)
+        if response.status in refused and self.touch_delay() is not None:
+            raise not_touched()
         answer = tlv.field(response.expect("sign"), Tag.AUTHENTICATION)
         return Signature(CONTEXT, tlv.field(answer, Tag.RESPONSE))
 
     def log_out(self) -> None:
+        if self._was_verified:  # ssh-agent would not log in again
+            return
         clear_or_reset(
             self._link, lambda: self._send(Instruction.VERIFY, LOG_OUT, self._reference()).ok
         )
@@ -139,8 +189,15 @@ class Piv:
         response = self._send(Instruction.VERIFY, 0, self._reference())
         return response.tries_left is not None or response.status in (Status.OK, Status.PIN_BLOCKED)
 
-    def _allows_letters(self) -> bool:
-        """The standard allows digits only; YubiKeys and the tokens that imitate them allow more."""
+    def _ask_for_touch_delay(self) -> float | None:
+        if not self._is_yubikey():
+            return None
+        response = self._send(Instruction.YUBICO_GET_METADATA, 0, SLOT, le=0)
+        with suppress(Refusal):  # before version 5.3, a YubiKey does not say
+            return _TOUCH_DELAYS.get(tlv.field(response.data, Tag.POLICY)[1:], _TOUCH_PERHAPS)
+        return _TOUCH_PERHAPS
+
+    def _ask_whether_yubikey(self) -> bool:
         return (
             b"yubikey" in self._link.atr.lower()
             or self._send(Instruction.YUBICO_GET_VERSION, 0, 0, le=0).ok
@@ -148,8 +205,7 @@ class Piv:
 
     def _ask_for_reference(self) -> int:
         """The card may say that its holder knows the Global PIN rather than the applet's."""
-        request = tlv.encode(Tag.TAG_LIST, DISCOVERY_OBJECT)
-        response = self._send(Instruction.GET_DATA, 0x3F, 0xFF, request, le=0)
+        response = send(self._link, _get_data(DISCOVERY_OBJECT, le=0))
         with suppress(Refusal):
             policy = tlv.field(tlv.field(response.data, Tag.DISCOVERY), Tag.PIN_POLICY)
             if response.ok and len(policy) == 2 and policy[0] & 0x20 and policy[1] == 0x20:
@@ -161,7 +217,7 @@ class Piv:
         return PinFormat(command.encode(), block=8, fewest=6, most=8)
 
     def _send_pins(self, instruction: Instruction, *pins: str) -> Response:
-        return past_the_reader(
+        return raise_if_firewalled(
             self._link, self._send(instruction, 0, self._reference(), _padded(*pins))
         )
 

@@ -3,11 +3,15 @@ with a secure channel needs root, for the keys."""
 
 import argparse
 import asyncio
+from contextlib import suppress
 
 from handlerd import config
+from handlerd.bus.client import Client
+from handlerd.bus.connection import Connection
 from handlerd.cards.card import blocked
 from handlerd.cli import terminal
 from handlerd.cli.inserted import InsertedCard
+from handlerd.errors import Refusal
 from handlerd.trust.proof import check_last_try
 
 
@@ -43,3 +47,10 @@ def execute(arguments: argparse.Namespace) -> None:
         finally:
             card.log_out()
     print("The PIN has been changed.")
+    with suppress(Refusal):  # without a daemon, there is nobody to tell
+        asyncio.run(_tell_daemon(inserted.reader))
+
+
+async def _tell_daemon(reader: str) -> None:
+    """It may remember that the old PIN had only digits."""
+    await (await Client.find(await Connection.open())).pin_changed(reader)

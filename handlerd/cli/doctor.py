@@ -12,7 +12,7 @@ from dataclasses import asdict
 
 from handlerd import accounts
 from handlerd.cli import terminal
-from handlerd.doctor import Finding, cards, lock, system, watch
+from handlerd.doctor import Finding, cards, gpg, lock, system, watch
 from handlerd.errors import Refusal
 from handlerd.text import printable
 from handlerd.trust.setup import load_checked
@@ -67,6 +67,7 @@ def _check(user: str, test_lock: bool) -> Iterator[Finding]:
     except Refusal as refusal:
         fix = "Correct that, then run `sudo systemctl reload-or-restart handlerd`."
         yield Finding("configuration", "failed", str(refusal), fix)
+    yield from gpg.sharing(accounts.find(user))
     yield from system.pam()
     if test_lock and settings:
         yield asyncio.run(lock.test_lock(user, settings, lambda text: print(text, file=sys.stderr)))

@@ -11,6 +11,7 @@ from handlerd.cli.inserted import InsertedCard
 from handlerd.errors import cancelled
 from handlerd.text import printable
 from handlerd.trust import enrolling
+from handlerd.trust.pin_kinds import PinKinds
 from handlerd.trust.store import Store
 
 
@@ -44,8 +45,12 @@ def execute(arguments: argparse.Namespace) -> None:
         examination = enrolling.examine(card, user, pinned, settings)
         examination.admit(pin := inserted.choose(typed, pad), confirmed)
         inserted.announce(pin, "the PIN", examination.tries_left)
-        certificate = examination.prove(pin)
+        certificate = examination.prove(pin, terminal.ask_for_touch)
     entry = enrollments.describe(store.add(user, card.profile, certificate, pinned))
+    try:
+        PinKinds(settings.state_dir).note(entry["card"], typed)
+    except OSError as error:
+        terminal.complain(f"Until the first login, a password may cost a try: {error.strerror}.")
     enrollments.tell_daemon()
     if arguments.json:
         print(json.dumps(entry))

@@ -10,7 +10,7 @@ from pathlib import Path
 from cryptography import x509
 
 from handlerd import config
-from handlerd.cards.profiles import open_card
+from handlerd.cards.profiles import opened
 from handlerd.cli import terminal
 from handlerd.errors import Failure, Refusal
 from handlerd.pcsc.connection import Connection
@@ -53,8 +53,9 @@ def execute(arguments: argparse.Namespace) -> int:
 
 
 def _from_card(reader: str | None, settings: config.Config) -> x509.Certificate:
-    with Connection(*choose_card(reader, settings)) as connection, connection.transaction():
-        der = open_card(connection, settings).certificate()
+    link = Connection(*choose_card(reader, settings))
+    with link, link.transaction(), opened(link, settings) as card:
+        der = card.certificate()
     if der is None:
         raise Refusal(
             Failure.WRONG_CARD,

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from handlerd.cards.card import Card, Pad
-from handlerd.cards.profiles import open_card
+from handlerd.cards.profiles import opened
 from handlerd.cli import terminal
 from handlerd.config import Config
 from handlerd.errors import cancelled
@@ -21,6 +21,7 @@ from handlerd.text import pad_prompt, pin_prompt
 class InsertedCard:
     def __init__(self, reader: str | None, settings: Config) -> None:
         self._insertion = choose_card(reader, settings)
+        self.reader = self._insertion[0]
         self._settings = settings
         self._abandoned = threading.Event()
 
@@ -29,7 +30,8 @@ class InsertedCard:
         """Let it go again while a person types at the keyboard."""
         with Connection(*self._insertion) as connection, connection.transaction():
             pad = pinpad.choose(connection.features, self._settings.pinpad, self._abandoned)
-            yield open_card(connection, self._settings), pad
+            with opened(connection, self._settings) as card:
+                yield card, pad
 
     def choose(self, typed: str, pad: Pad | None) -> str | Pad:
         return pinpad.pin_or_pad(typed, pad, self._settings.pinpad)

@@ -9,7 +9,7 @@ from typing import Any
 
 from handlerd import config
 from handlerd.cards import atr
-from handlerd.cards.profiles import open_card
+from handlerd.cards.profiles import opened
 from handlerd.cli import terminal
 from handlerd.errors import Refusal
 from handlerd.pcsc import pinpad, selection
@@ -53,8 +53,13 @@ def _reader(name: str, counter: int | None, raw: bytes, settings: config.Config)
     if counter is not None:
         card = {"atr": raw.hex().upper(), "decoded": _decoded(raw), "profile": ""}
         if not ignored:
-            with suppress(Refusal), Connection(name, counter) as link, link.transaction():
-                card["profile"] = open_card(link, settings).profile
+            with (
+                suppress(Refusal),
+                Connection(name, counter) as link,
+                link.transaction(),
+                opened(link, settings, spare_gpg=True) as applet,
+            ):
+                card["profile"] = applet.profile
     known = features.properties
     pad = {
         "min_pin_size": known.get(Property.MIN_PIN_SIZE),

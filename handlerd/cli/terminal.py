@@ -110,6 +110,10 @@ def ask_secret(prompt: str, instead: str, twice: bool) -> str:
     return secret
 
 
+def ask_for_touch() -> None:
+    print("Touch the key.", file=sys.stderr, flush=True)
+
+
 def complain(problem: str) -> None:
     print(f"handlerd: {printable(problem)}", file=sys.stderr)
 

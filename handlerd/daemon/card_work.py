@@ -1,13 +1,14 @@
 """What the daemon does with one inserted card. It all blocks, and runs on that card's thread."""
 
 import threading
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
 from handlerd.cards.apdu import ChipFailure
 from handlerd.cards.card import Card
 from handlerd.cards.enroller import Enroller
-from handlerd.cards.profiles import open_card
+from handlerd.cards.profiles import PIN_CHECKS, GpgHasPin, open_card, opened
 from handlerd.daemon.owner import Owner
 from handlerd.daemon.saved_state import Memory
 from handlerd.errors import Failure, Refusal, cancelled
@@ -17,6 +18,8 @@ from handlerd.pcsc import pinpad
 from handlerd.pcsc.connection import Connection
 from handlerd.pcsc.context import PcscError
 from handlerd.trust.proof import Examination
+
+_BUSY_POLL = 0.05
 
 
 class CardWork:
@@ -28,7 +31,9 @@ class CardWork:
         self._tries: int | None = None
         self._tries_by_user = memory.tries_by_user
         self._failed_channels = memory.failed_channels
-        self._held: tuple[Connection, Card] | None = None
+        self._held: tuple[Connection, Card] | None = None  # by the probe
+        self._known: Card | None = None  # as it was last opened, with what it has told us
+        self.waiting_since: float | None = None  # for another program to let go of the card
 
     def identify(self, step: Step = Step.READ) -> None:
         """The machine is told the result, whatever it is."""
@@ -49,6 +54,7 @@ class CardWork:
 
     def _read(self) -> bool:
         """False for a card that has no key that we could use."""
+        self._known = None
         try:
             with self._card() as (card, _):
                 if (der := card.certificate()) is not None:
@@ -60,13 +66,23 @@ class CardWork:
             return False
         return True
 
-    def examine(self, job: Examine, abandoned: threading.Event) -> events.Outcome:
-        pin_sent = False
+    def examine(
+        self,
+        job: Examine,
+        abandoned: threading.Event,
+        pin_sent: threading.Event,
+        want_touch: Callable[[], None],
+    ) -> events.Outcome:
+        """`pin_sent` is set before the last look at `abandoned`, so whoever sets that one and
+        then finds this one clear knows that the PIN stays here."""
         try:
             self._owner.check_claim(job.user)  # so a stranger's card is not even touched
+            if job.pin and (check := PIN_CHECKS.get(self._owner.identity.profile)):
+                check(job.pin)  # also for a card that is busy, blocked or expired
             if self._held and not self.probe(lambda: None):  # selecting would hide a swap
                 raise self._owner.changed()
-            with self._card() as (card, connection), self._keys_once(card):
+            opening = self._card(job.patience, abandoned, spare_gpg=job.pin is None)
+            with opening as (card, connection), self._keys_once(card):
                 setting = self._owner.config.pinpad
                 pad = pinpad.choose(connection.features, setting, abandoned)
                 examination = self._examination(card, job.user)
@@ -74,20 +90,23 @@ class CardWork:
                     return events.Ready(examination.tries_left, pinpad=bool(pad))
                 pin = pinpad.pin_or_pad(job.pin, pad, setting)
                 examination.admit(pin, job.last_try_confirmed)
+                pin_sent.set()
                 if abandoned.is_set():
                     raise cancelled()
-                pin_sent = True
                 try:
-                    examination.prove(pin)
+                    examination.prove(pin, want_touch)
                 finally:
                     if not card.tells_tries:
                         self._tries = self._tries_by_user[job.user] = examination.tries_left or None
+            self._owner.note_pin(job.pin)
             return events.Proved()
+        except GpgHasPin:  # the answer may be the password, so the card is left alone until then
+            return events.Ready(None)
         except Refusal as refusal:
             if _is_transmit_error(refusal):
                 self._owner.note_failure(str(refusal), transmit_error=True)
             # A fresh one, without the traceback whose frames hold the PIN.
-            return events.Refused(Refusal(refusal.failure, str(refusal)), pin_sent)
+            return events.Refused(Refusal(refusal.failure, str(refusal)), pin_sent.is_set())
 
     def probe(self, has_turn: Callable[[], None]) -> bool:
         """False if the applet is no longer selected. `has_turn` is called once the wait for
@@ -115,17 +134,40 @@ class CardWork:
     def _connect(self) -> Connection:
         return Connection(self._start.reader, self._start.counter)
 
-    @contextmanager
-    def _card(self) -> Iterator[tuple[Card, Connection]]:
-        with self._connect() as connection, connection.transaction():
+    def _connect_when_free(self, patience: float, abandoned: threading.Event) -> Connection:
+        deadline = time.monotonic() + patience
+        while True:
             try:
-                card = open_card(connection, self._owner.config)
+                return self._connect()
+            except Refusal as refusal:
+                again = refusal.failure is Failure.CARD_BUSY and time.monotonic() < deadline
+                if not again or abandoned.wait(_BUSY_POLL):
+                    raise
+
+    @contextmanager
+    def _card(
+        self, patience: float = 0, abandoned: threading.Event | None = None, spare_gpg: bool = True
+    ) -> Iterator[tuple[Card, Connection]]:
+        abandoned = abandoned or threading.Event()
+        with ExitStack() as stack:
+            self.waiting_since = time.monotonic()
+            try:
+                connection = stack.enter_context(self._connect_when_free(patience, abandoned))
+                stack.enter_context(connection.transaction())
+            finally:
+                self.waiting_since = None
+            if abandoned.is_set():
+                raise cancelled()
+            try:
+                self._known = stack.enter_context(
+                    opened(connection, self._owner.config, self._known, spare_gpg)
+                )
             except Refusal as refusal:
                 if refusal.failure is Failure.WRONG_CARD:
                     self._owner.note_profile("")
                 raise
-            self._owner.note_profile(card.profile)
-            yield card, connection
+            self._owner.note_profile(self._known.profile)
+            yield self._known, connection
 
     @contextmanager
     def _keys_once(self, card: Card) -> Iterator[None]:

@@ -5,10 +5,10 @@ import signal
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from handlerd import systemd
+from handlerd import accounts, systemd
 from handlerd.bus.connection import BusError, Connection
 from handlerd.bus.service import Service
 from handlerd.bus.sleep import guard_sleep
@@ -26,7 +26,9 @@ from handlerd.pcsc.watcher import Watcher
 from handlerd.text import printable
 from handlerd.trust import authorities, crls
 from handlerd.trust.owners import may_have_card
+from handlerd.trust.pin_kinds import PinKinds
 from handlerd.trust.setup import load_checked
+from handlerd.trust.store import Store
 
 _RECOVERY_SECONDS = 1.0
 _HANDLER_SECONDS = 30.0
@@ -38,6 +40,7 @@ class _Caller:
     prompt: Callable[[effects.Prompt], None]
     result: asyncio.Future[Refusal | None]
     work: asyncio.Task[None] | None = None
+    timer: asyncio.TimerHandle | None = None
 
 
 class Daemon:
@@ -203,6 +206,11 @@ class Daemon:
                 Failure.NOT_ENROLLED,
                 f"{begin.user} has no enrolled card; as root, run `handlerd enroll {begin.user}`.",
             )
+        if begin.pin is None and not begin.pin_only:
+            earlier = [seen.identity for seen in self._core.history.cards]
+            cards = [card.fingerprint for card in earlier if begin.user in card.users]
+            letters = await asyncio.to_thread(self._pin_letters, begin.user, cards)
+            begin = replace(begin, pin_letters=letters)
         caller = _Caller(uid, prompt, asyncio.get_running_loop().create_future())
         self._callers[begin.attempt] = caller
         self.post(begin)
@@ -211,6 +219,19 @@ class Daemon:
                 raise refusal
         finally:
             self.post(events.Cancelled(begin.attempt))
+
+    def _pin_letters(self, user: str, cards: list[str]) -> dict[str, bool | None]:
+        kinds, store = PinKinds(self._config.state_dir), Store(self._config.state_dir)
+        return {card: kinds.has_letters(card) for card in {*cards, *store.fingerprints(user)}}
+
+    async def pin_changed(self, reader: str, uid: int) -> None:
+        def forget(card: events.Identity) -> None:
+            if uid and all(accounts.find(user).pw_uid != uid for user in card.users):
+                raise Refusal(Failure.PERMISSION_DENIED, "This is somebody else's card.")
+            PinKinds(self._config.state_dir).forget(card.fingerprint)
+
+        if (found := self._core.readers.get(reader)) and found.identity.fingerprint:
+            await asyncio.to_thread(forget, found.identity)
 
     # The queue.
 
@@ -304,7 +325,14 @@ class Daemon:
             case effects.Probe(number, on):
                 self._insertions[number].set_probe(on)
             case effects.Examine(attempt, number):
-                self._callers[attempt].work = self._insertions[number].examine(effect)
+                if (caller := self._callers[attempt]).work:
+                    caller.work.cancel()
+                caller.work = self._insertions[number].examine(effect)
+            case effects.Wait(attempt, seconds):
+                if (caller := self._callers[attempt]).timer:
+                    caller.timer.cancel()
+                loop = asyncio.get_running_loop()
+                caller.timer = loop.call_later(seconds, self.post, events.Waited(attempt))
             case effects.Prompt(attempt):
                 self._callers[attempt].prompt(effect)
             case effects.Finish(attempt, user, reader, refusal):

@@ -2,6 +2,7 @@
 
 import asyncio
 import threading
+import time
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -11,7 +12,7 @@ from handlerd.config import Config
 from handlerd.daemon.card_work import CardWork
 from handlerd.daemon.owner import Owner
 from handlerd.daemon.saved_state import Memory
-from handlerd.errors import Failure, Refusal, internal_error
+from handlerd.errors import Failure, Refusal, card_busy, internal_error
 from handlerd.logs import log
 from handlerd.machine import events
 from handlerd.machine.effects import Examine, Identify, Step
@@ -20,7 +21,8 @@ from handlerd.worker import Worker
 
 T = TypeVar("T")
 ANSWER_SECONDS = 5.0  # for what needs no person
-CHECK_SECONDS = 10.0  # the password prompt may be waiting behind this
+CHECK_SECONDS = 10.0
+_STUCK_SECONDS = 0.5  # beyond a job's patience, for a card that is in another's transaction
 LOGIN_SECONDS = 30.0  # a token may wait 15 s for a touch
 _SETTLE_SECONDS = 1.0  # pcscd polls some readers, every 0.4 s
 _PAD_TURN_SECONDS = 8.0  # once somebody else is waiting; less than CHECK_SECONDS
@@ -130,7 +132,10 @@ class Insertion:
         self._post(event)
 
     async def _examine(self, job: Examine) -> None:
-        abandoned = threading.Event()
+        abandoned, pin_sent = threading.Event(), threading.Event()
+
+        def want_touch() -> None:
+            self._post_from_thread(events.TouchWanted(job.attempt))
 
         def answer(outcome: events.Outcome) -> None:
             self._post(events.Examined(job.attempt, self._number, outcome))
@@ -144,17 +149,27 @@ class Insertion:
             # Anybody may start an entry for a card that has not shown whose it is.
             if user != job.user and not self._owner.found.users:
                 self._loop.call_later(_PAD_TURN_SECONDS, entry.set)
+        work = asyncio.wrap_future(
+            self._worker.submit(lambda: self._work.examine(job, abandoned, pin_sent, want_touch))
+        )
         try:
             async with asyncio.timeout(limits.get(job.pin, LOGIN_SECONDS)):
-                answer(await self._run(lambda: self._work.examine(job, abandoned)))
+                while not (await asyncio.wait([work], timeout=job.patience + _STUCK_SECONDS))[0]:
+                    since = self._work.waiting_since
+                    if since and time.monotonic() - since > _STUCK_SECONDS / 2:
+                        abandoned.set()
+                        answer(events.Refused(card_busy(), pin_sent.is_set()))
+                        return
+                answer(work.result())
         except TimeoutError:
-            late = Refusal(Failure.TIMEOUT, "The card did not answer in time.")
-            answer(events.Refused(late, pin_sent=job.pin is not None))
+            late = "The card did not answer in time. Take it out and put it back."
+            answer(events.Refused(Refusal(Failure.TIMEOUT, late), pin_sent=job.pin is not None))
         except Exception as error:  # noqa: BLE001 - the attempt ends first, or it would retry
             answer(events.Refused(internal_error(), pin_sent=job.pin is not None))
             self._fail(error)
         finally:
             abandoned.set()
+            work.cancel()
             if job.pin == "":
                 del self._on_pad[job.user]
 

@@ -14,12 +14,14 @@ from handlerd.cards.card import Card
 from handlerd.cards.profiles import KEYS
 from handlerd.config import Config
 from handlerd.errors import Failure, Refusal
+from handlerd.logs import log
 from handlerd.machine import events
 from handlerd.machine.effects import Identify
 from handlerd.machine.events import Identity
 from handlerd.trust import certificates, mapping, owners, validation
 from handlerd.trust.owners import Owners
 from handlerd.trust.owners import may_have_card as may_have_card
+from handlerd.trust.pin_kinds import PinKinds
 from handlerd.trust.store import Store
 
 
@@ -64,6 +66,13 @@ class Owner:
 
     def note_failure(self, problem: str, transmit_error: bool, was_reset: bool = False) -> None:
         self._post(events.Unreadable(self._insertion, problem, transmit_error, was_reset))
+
+    def note_pin(self, pin: str) -> None:
+        """The card has accepted it."""
+        try:
+            PinKinds(self.config.state_dir).note(self.identity.fingerprint, pin)
+        except OSError as error:
+            log.warning("cannot note whether the PIN has letters", error=error.strerror)
 
     def changed(self) -> Refusal:
         self._post(events.Doubted(self._insertion))

@@ -6,7 +6,7 @@ from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 from handlerd.cards.keys import TEST_KEY
-from handlerd.cards.profiles import KEYS, channel_terms, open_card
+from handlerd.cards.profiles import KEYS, channel_terms, opened
 from handlerd.config import Config
 from handlerd.doctor import Finding
 from handlerd.errors import Failure, Refusal
@@ -70,10 +70,10 @@ def _hardware(user: str, config: Config) -> Iterator[Finding]:
 
 
 def _card(reader: str, counter: int, user: str, config: Config) -> Finding:
+    # Without a secure channel, whose keys only a login may put to the test.
+    plain = replace(config, enroller_secure_channel="none")
     try:
-        with Connection(reader, counter) as connection, connection.transaction():
-            # Without a secure channel, whose keys only a login may put to the test.
-            card = open_card(connection, replace(config, enroller_secure_channel="none"))
+        with Connection(reader, counter) as link, link.transaction(), opened(link, plain) as card:
             der, tries = card.certificate(), card.tries_left()
     except Refusal as refusal:
         fix = _CARD_FIXES.get(refusal.failure, "Take the card out and put it in again.")

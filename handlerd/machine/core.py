@@ -8,7 +8,7 @@ from handlerd.machine import effects, events
 from handlerd.machine.events import Reason
 from handlerd.machine.history import History, Seen
 from handlerd.machine.levels import Levels
-from handlerd.machine.login import Login
+from handlerd.machine.login import Login, not_at_the_machine
 from handlerd.machine.reader import Reader
 from handlerd.mechanism import Mechanism
 
@@ -40,10 +40,10 @@ class Core:
         try:
             self._route(event)
             self._update_levels()
-            for login in list(self.logins.values()):
+            for login in self.logins.values():
                 login.review(self.readers.values(), self._no_card())
-                if login.over:
-                    del self.logins[login.attempt]
+            self._guard_pinpads()
+            self.logins = {number: login for number, login in self.logins.items() if not login.over}
         except Exception as error:  # noqa: BLE001 - rule 3: any error leaves `authenticated`
             self._abandon(error)
         produced = self._effects.copy()
@@ -118,6 +118,10 @@ class Core:
                 self.logins[attempt].heard(mechanism, False, "does not answer")
             case events.Confirmed(attempt):
                 self.logins[attempt].fire("confirmed")
+            case events.Waited(attempt):
+                self.logins[attempt].waited()
+            case events.TouchWanted(attempt):
+                self.logins[attempt].fire("touch_wanted")
             case events.Cancelled(attempt, why):
                 self.logins[attempt].fire("cancelled", why or cancelled())
             case _:
@@ -125,6 +129,20 @@ class Core:
                 if login.insertion == event.insertion:  # rule 2
                     for reader in self._holding(event.insertion):
                         login.examined(reader, event.outcome)
+
+    def _guard_pinpads(self) -> None:
+        """A pinpad does not show who is asking. So if two attempts that the PIN would let in want
+        the same pad, neither gets it."""
+        for first, second in itertools.permutations(self.logins.values(), 2):
+            rivals = first.on_pad and second.state in ("checking", "verifying")
+            if not (rivals and first.reader and second.reader is first.reader):
+                continue
+            if not second.may_use_pad:
+                second.fire("refused", not_at_the_machine())
+            elif second.user == first.user or first.reader.ownership.may_log_in(second.user):
+                both = "Another program was asking for the PIN too. Try again."
+                for login in (first, second):
+                    login.fire("refused", Refusal(Failure.PAD_ABORTED, both))
 
     def _compare_cards(self) -> None:
         cards = [reader.ownership for reader in self.readers.values()]

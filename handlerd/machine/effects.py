@@ -95,7 +95,8 @@ class Probe:
 class Examine:
     """Check the card for this user and, given a PIN, get its proof. Answer with `Examined`.
 
-    The empty PIN stands for the one that is typed on the reader's pinpad.
+    The empty PIN stands for the one that is typed on the reader's pinpad. Any earlier work for
+    the same attempt is no longer wanted.
     """
 
     attempt: int
@@ -103,6 +104,15 @@ class Examine:
     user: str
     pin: str | None = field(repr=False)
     last_try_confirmed: bool
+    patience: float = field(default=0, compare=False)  # seconds to wait for a busy card
+
+
+@dataclass(frozen=True)
+class Wait:
+    """Answer with `Waited` after this many seconds, in place of the attempt's earlier wait."""
+
+    attempt: int
+    seconds: float
 
 
 class Ask(StrEnum):
@@ -113,6 +123,7 @@ class Ask(StrEnum):
     USE_HANDLER = "use-handler"
     LAST_TRY = "last-try"
     NOTICE = "notice"
+    TOUCH = "touch"
 
 
 @dataclass(frozen=True)
@@ -152,6 +163,7 @@ Effect = (
     | Release
     | Probe
     | Examine
+    | Wait
     | Prompt
     | Finish
     | Fault

@@ -205,6 +205,11 @@ class Begin:
     wait: bool = False
     level: int | None = None  # for a conversation; None for the lowest level that needs a card
     late_notices: bool = False  # the caller can show a notice after the PIN too
+    or_password: bool = False  # ask at once, card or no card; the answer may be a password
+    pin_only: bool = False  # the answer is certainly no password
+    pinpad: bool = True  # False if the caller may not be the person at the machine
+    # For each card that the user has had, whether its PIN has letters. None if that is not known.
+    pin_letters: Mapping[str, bool | None] = field(default_factory=dict, hash=False)
 
 
 @dataclass(frozen=True)
@@ -215,6 +220,20 @@ class PinEntered:
 
 @dataclass(frozen=True)
 class Confirmed:
+    attempt: int
+
+
+@dataclass(frozen=True)
+class Waited:
+    """The time of a `Wait` effect is over."""
+
+    attempt: int
+
+
+@dataclass(frozen=True)
+class TouchWanted:
+    """The key has taken the PIN, and waits for a touch before it signs."""
+
     attempt: int
 
 
@@ -272,6 +291,8 @@ Event = (
     | Begin
     | PinEntered
     | Confirmed
+    | Waited
+    | TouchWanted
     | Cancelled
     | Examined
 )

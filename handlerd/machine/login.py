@@ -1,19 +1,22 @@
 """One attempt to log in: each missing mechanism in turn, the card and its PIN, and how it ends.
 
 An attempt reserves nothing. It uses its card only in `checking` and `verifying`, so one that is
-left waiting keeps nobody else out.
+left waiting keeps nobody else out. The card for a PIN is chosen when the PIN comes, so the attempt
+outlives a reinsertion or a sleep at the prompt.
 """
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 from handlerd.errors import Failure, Refusal, bad_setup
 from handlerd.machine import effects
 from handlerd.machine.chart import Chart, Table
+from handlerd.machine.entry import Entry, only_digits
 from handlerd.machine.events import Begin, Identity, Outcome, Proved, Ready, Refused
 from handlerd.machine.levels import Levels
 from handlerd.machine.reader import Reader
 from handlerd.mechanism import CARD, Mechanism
-from handlerd.text import pad_prompt, pin_prompt
+from handlerd.text import LAST_TRY, pad_prompt, pin_prompt, tries_notice
 
 _ENDS = {
     "refused": ("failed", "finish"),
@@ -24,6 +27,7 @@ _LOOKS = {
     "card_found_with_pin": ("verifying", "take_card", "examine"),
     "no_card": ("waiting_for_card", "ask_for_card"),
     "wrong_card": ("wrong_card", "ask_for_other_card"),
+    "ask_anyway": ("waiting_for_pin", "explain", "ask_for_pin"),
     "handler_next": ("waiting_for_handler", "ask_handler"),
     "satisfied": ("succeeded", "finish"),
 }
@@ -41,16 +45,18 @@ TABLE: Table = {
         "card_ready": ("waiting_for_pin", "warn", "ask_for_pin"),
         "pad_ready": ("verifying", "warn", "take_pad", "examine"),
         "pad_last_try": ("confirming", "warn", "take_pad", "ask_for_confirmation"),
+        "too_slow": ("looking", "drop_card"),
         "card_left": ("looking", "drop_card"),
         **_ENDS,
     },
     "waiting_for_pin": {
-        "pin_entered": ("verifying", "take_pin", "examine"),
-        "card_left": ("failed", "finish"),
+        "pin_entered": ("looking", "take_pin", "drop_card"),
+        "card_left": ("waiting_for_pin", "drop_card"),
         **_ENDS,
     },
     "verifying": {
         **_USES_CARD,
+        "touch_wanted": ("verifying", "ask_for_touch"),
         "proved": ("looking", "warn_late", "note_done", "drop_card"),
         "wrong_pin": ("failed", "finish"),
         "last_try": ("confirming", "ask_for_confirmation"),
@@ -58,8 +64,8 @@ TABLE: Table = {
         **_ENDS,
     },
     "confirming": {
-        "confirmed": ("verifying", "confirm", "examine"),
-        "card_left": ("failed", "finish"),
+        "confirmed": ("looking", "confirm", "drop_card"),
+        "card_left": ("confirming", "drop_card"),
         **_ENDS,
     },
     "waiting_for_handler": {"handler_passed": ("looking", "note_done"), **_ENDS},
@@ -71,6 +77,8 @@ CHART = Chart(TABLE)
 # Failures after which no other card is tried.
 _FINAL = (Failure.INVALID_PIN, Failure.LAST_TRY, Failure.CARD_REMOVED, Failure.INTERNAL)
 _ANY_CARD = Mechanism("")  # on no level, so no other mechanism takes cards from it
+# Seconds. The first is the longest that a card may delay a prompt that also takes the password.
+_FOR_A_PROMPT, _FOR_A_CHECK, _FOR_A_PIN = 0.5, 1.0, 3.0
 
 
 class Login:
@@ -80,6 +88,7 @@ class Login:
         self.state = "looking"
         self.attempt = begin.attempt
         self.user = begin.user
+        self.may_use_pad = begin.pinpad
         self.reader: Reader | None = None
         self.insertion = 0
         self.mechanism = CARD  # the one whose turn it is
@@ -87,16 +96,24 @@ class Login:
         self._done: list[Mechanism] = []
         self._last_reader = ""
         self._begin = begin
-        self._pin = begin.pin
-        self._confirmed = False
+        self._entry = None if begin.pin is None else Entry(begin.pin)
+        self._or_password = begin.or_password and not begin.wait  # until a card has been proved
+        self._asked = False
+        self._patient = True  # until the time of the last `Wait` is over
         self._warning = ""  # the last one that was given
         self._pad_prompt: effects.Prompt | None = None
         self._passed_over: dict[tuple[int, Identity], Refusal] = {}
         self._emit = emit
+        if self._or_password:
+            self._wait()
 
     @property
     def over(self) -> bool:
         return not TABLE[self.state]
+
+    @property
+    def on_pad(self) -> bool:
+        return self.state == "verifying" and self._entry is not None and not self._entry.text
 
     @property
     def _which_pin(self) -> str:
@@ -108,9 +125,14 @@ class Login:
     def review(self, readers: Iterable[Reader], no_card: Refusal) -> None:
         """Catch up with the readers. Called after every event."""
         if self.reader and self.reader.insertion != self.insertion:
-            self.fire("card_left", Refusal(Failure.CARD_REMOVED, "The card was removed."))
+            self.fire("card_left", _removed())
         if "card_found" in TABLE[self.state]:
             self._go_on([reader for reader in readers if reader.state != "empty"], no_card)
+
+    def waited(self) -> None:
+        self._patient = False
+        if self._or_password and not self._asked:
+            self.fire("too_slow")
 
     def heard(self, mechanism: Mechanism, success: bool, otherwise: str) -> None:
         """Take a handler's word, if it is the one that this attempt waits for."""
@@ -121,8 +143,12 @@ class Login:
     def examined(self, reader: Reader, outcome: Outcome) -> None:
         """Take the answer of this attempt's card."""
         match outcome:
+            case Ready(pinpad=True) if not self.may_use_pad:
+                self.fire("card_unusable", not_at_the_machine())
             case Ready(tries_left, pinpad=True):
                 self.fire("pad_last_try" if tries_left == 1 else "pad_ready", tries_left)
+            case Ready() if self._asked and self._or_password:  # after a bare Enter
+                self.fire("card_unusable", _nothing_typed())
             case Ready(tries_left):
                 self.fire("card_ready", tries_left)
             case Proved() if not reader.ownership.may_log_in(self.user):
@@ -139,7 +165,7 @@ class Login:
         failure = refused.refusal.failure
         if failure is Failure.WRONG_PIN:
             return "wrong_pin"
-        if failure is Failure.LAST_TRY and self._begin.pin is None:
+        if failure is Failure.LAST_TRY and self._begin.pin is None and not self._in_doubt():
             return "last_try"
         # One entry of a PIN goes to one card, once.
         if refused.pin_sent or failure in _FINAL:
@@ -159,7 +185,11 @@ class Login:
         elif step.account:
             self.fire("handler_next", step)
         else:
+            if step != self.mechanism and self._begin.pin is None:
+                self._entry = self._pad_prompt = None  # it was meant for another card
             self.mechanism = step
+            if self._begin.or_password and any(map(self._may_have_the_pin_of, cards)):
+                no_card = Refusal(Failure.MECHANISM_FAILED, f"Insert your {step.name} too.")
             # One that has not been read yet may turn out to count.
             unread = [card for card in cards if card.state in ("identifying", "resuming")]
             self._choose([c for c in cards if c in unread or self._levels.counts(c, step)], no_card)
@@ -182,35 +212,138 @@ class Login:
     def _owns(self, card: Reader) -> bool:
         return self.user in card.ownership.likely_users
 
+    def _may_have_the_pin_of(self, card: Reader) -> bool:
+        """Then the caller must not take the text for a password, whatever else is missing."""
+        fits = self._entry.fits(card, self._begin.pin_letters) if self._entry else self._done
+        return self._owns(card) and bool(fits)
+
     def _choose(self, cards: list[Reader], no_card: Refusal) -> None:
-        # The own cards first, then the one inserted last.
-        cards.sort(key=lambda card: (not self._owns(card), -card.insertion))
+        # The own cards first; then the one that the prompt was for; then the one inserted last.
+        cards.sort(key=lambda c: (not self._owns(c), c.name != self._last_reader, -c.insertion))
         if cards and self._owns(cards[0]):
             # Beside an own card, one that hides its certificate is a stranger's: no PIN for it.
             cards = [c for c in cards if c.identity.fingerprint or c.ownership.likely_users]
-        refusals = {card: self._passed_over.get((card.insertion, card.identity)) for card in cards}
-        untried = [card for card in cards if not refusals[card]]
+        refusals = {card: why for card in cards if (why := self._why_not(card))}
+        untried = [card for card in cards if card not in refusals]
         settled = [card for card in untried if card.state in ("present", "authenticated")]
+        if self._or_password and not self._entry and not (untried and self._patient):
+            self._ask_without_a_card(_most_telling(refusals))
         # A card that is still being read may be the right one: wait before trying a stranger's.
-        if settled and (self._owns(settled[0]) or settled == untried):
-            self.fire("card_found" if self._pin is None else "card_found_with_pin", settled[0])
+        elif settled and (self._owns(settled[0]) or settled == untried):
+            self.fire("card_found_with_pin" if self._entry else "card_found", settled[0])
         elif not untried:
-            self._give_up_or_wait({card: why for card, why in refusals.items() if why}, no_card)
+            self._give_up_or_wait(refusals, no_card)
+
+    def _why_not(self, card: Reader) -> Refusal | None:
+        """The reason to leave this card out, if there is one."""
+        if refusal := self._passed_over.get((card.insertion, card.identity)):
+            return refusal
+        fits = self._entry and self._entry.fits(card, self._begin.pin_letters)
+        if fits is False:
+            return only_digits()
+        # It has failed to be read, and may be stuck. Only a likely PIN is worth waiting for it.
+        unreadable = card.state == "present" and not card.identity.profile
+        if self._or_password and unreadable and not fits and self.user not in card.ownership.users:
+            return Refusal(Failure.WRONG_CARD, card.ownership.problem)
+        return None
+
+    def _in_doubt(self) -> bool:
+        """Whether the text that is going to the card could just as well be the password."""
+        if not (self._or_password and self._entry and self.reader):
+            return False
+        return self._entry.fits(self.reader, self._begin.pin_letters) is None
+
+    def _ask_without_a_card(self, refusal: Refusal | None) -> None:
+        if self._asked:  # the answer was a bare Enter, and no pinpad has turned up
+            self.fire("refused", _nothing_typed())
+        else:
+            self.fire("ask_anyway", refusal)
 
     def _give_up_or_wait(self, refusals: dict[Reader, Refusal], no_card: Refusal) -> None:
-        telling = {card: why for card, why in refusals.items() if why.failure != Failure.WRONG_CARD}
-        reason = next(iter((telling or refusals).values()), no_card)
+        telling = _most_telling(refusals)
+        if no_card.failure is Failure.MECHANISM_FAILED:
+            telling = telling or no_card
+        reason = telling or next(iter(refusals.values()), no_card)
         # A card that could not be read at all is tried again once it has been.
-        if not self._begin.wait or any(card.identity.profile for card in telling):
+        hopeless = any(
+            c.identity.profile and _most_telling({c: why}) for c, why in refusals.items()
+        )
+        if self._or_password:
+            # pcscd may not have noticed yet that the card is back.
+            if telling or not (self._patient and self._entry and self._entry.is_digits):
+                self.fire("refused", reason)
+        elif self._asked and self._entry:
+            self.fire("refused", reason if refusals else _removed())
+        elif hopeless or not self._begin.wait:
             self.fire("refused", reason)
         else:
             self.fire("wrong_card" if refusals else "no_card", reason)
+
+    def _wait(self) -> None:
+        self._patient = True
+        self._emit(effects.Wait(self.attempt, _FOR_A_PROMPT))
 
     # The actions of the table.
 
     def take_card(self, reader: Reader) -> None:
         self.reader, self.insertion = reader, reader.insertion
         self._last_reader = reader.name
+
+    def drop_card(self, _: object) -> None:
+        self.reader, self.insertion = None, 0
+
+    def pass_over_card(self, refusal: Refusal) -> None:
+        assert self.reader
+        self._passed_over[self.insertion, self.reader.identity] = self._qualified(refusal)
+        if self._pad_prompt:
+            self._entry = self._pad_prompt = None
+        self.drop_card(None)
+
+    def take_pin(self, text: str) -> None:
+        """Each card gets another chance. After a bare Enter, a pinpad is looked for."""
+        self._entry = Entry.typed(text) if text or not self._or_password else None
+        self._passed_over.clear()
+        if self._or_password:
+            self._wait()
+
+    def take_pad(self, tries_left: int | None) -> None:
+        self._entry = Entry("")
+        text = pad_prompt(tries_left, f"the {self._which_pin}")
+        self._pad_prompt = effects.Prompt(self.attempt, effects.Ask.USE_PINPAD, text, tries_left)
+
+    def confirm(self, _: object) -> None:
+        self._entry = replace(self._entry or Entry(""), confirmed=True)
+
+    def examine(self, _: object) -> None:
+        if self._pad_prompt:
+            self._emit(self._pad_prompt)
+        pin, confirmed = (self._entry.text, self._entry.confirmed) if self._entry else (None, False)
+        if self._or_password and (not self._entry or self._in_doubt()):
+            patience = 0.0
+        else:
+            patience = _FOR_A_PIN if self._entry or self._begin.wait else _FOR_A_CHECK
+        self._emit(
+            effects.Examine(self.attempt, self.insertion, self.user, pin, confirmed, patience)
+        )
+
+    def note_done(self, _: object) -> None:
+        self._done.append(self.mechanism)
+        self._or_password &= self.reader is None
+        self._entry, self._pad_prompt, self._asked = None, None, False
+        if self._or_password:
+            self._wait()
+
+    def finish(self, refusal: Refusal | None) -> None:
+        refusal = refusal and self._qualified(refusal)
+        self._emit(effects.Finish(self.attempt, self.user, self._last_reader, refusal))
+
+    def _qualified(self, refusal: Refusal) -> Refusal:
+        plain = (Failure.INVALID_PIN, Failure.WRONG_CARD, Failure.CANCELLED)
+        if refusal.failure in plain or not self._in_doubt():
+            return refusal
+        return Refusal(Failure.MAYBE_PASSWORD, str(refusal))
+
+    # The actions that speak to the person.
 
     def warn(self, _: object) -> None:
         """Pass on what the card's owner should know, such as that it expires soon."""
@@ -221,45 +354,18 @@ class Login:
             self._prompt(effects.Ask.NOTICE, card.problem)
 
     def warn_late(self, _: object) -> None:
-        """For a card that shows its certificate only after the PIN."""
+        """For a card that was not read until after the prompt."""
         if self._begin.late_notices:
             self.warn(None)
 
-    def note_done(self, _: object) -> None:
-        self._done.append(self.mechanism)
+    def explain(self, refusal: Refusal | None) -> None:
+        if refusal:
+            self._prompt(effects.Ask.NOTICE, str(refusal))
 
     def ask_handler(self, mechanism: Mechanism) -> None:
         self.mechanism = mechanism
         self._prompt(effects.Ask.USE_HANDLER, f"Waiting for the {mechanism.name} check.")
         self._emit(effects.AskHandler(self.attempt, mechanism, self.user))
-
-    def drop_card(self, _: object) -> None:
-        self.reader, self.insertion = None, 0
-        self._pin, self._confirmed, self._pad_prompt = self._begin.pin, False, None
-
-    def pass_over_card(self, refusal: Refusal) -> None:
-        assert self.reader
-        self._passed_over[self.insertion, self.reader.identity] = refusal
-        self.drop_card(None)
-
-    def take_pin(self, pin: str) -> None:
-        self._pin = pin
-
-    def take_pad(self, tries_left: int | None) -> None:
-        ask, self._pin = effects.Ask.USE_PINPAD, ""
-        self._pad_prompt = effects.Prompt(
-            self.attempt, ask, pad_prompt(tries_left, f"the {self._which_pin}"), tries_left
-        )
-
-    def confirm(self, _: object) -> None:
-        self._confirmed = True
-
-    def examine(self, _: object) -> None:
-        if self._pad_prompt:
-            self._emit(self._pad_prompt)
-        self._emit(
-            effects.Examine(self.attempt, self.insertion, self.user, self._pin, self._confirmed)
-        )
 
     def ask_for_card(self, _: object) -> None:
         self._prompt(effects.Ask.INSERT_CARD, f"Insert your {self.mechanism.name}.")
@@ -267,14 +373,37 @@ class Login:
     def ask_for_other_card(self, refusal: Refusal) -> None:
         self._prompt(effects.Ask.WRONG_CARD, f"{refusal} Insert your {self.mechanism.name}.")
 
-    def ask_for_pin(self, tries_left: int | None) -> None:
-        self._prompt(effects.Ask.ENTER_PIN, pin_prompt(tries_left, self._which_pin), tries_left)
+    def ask_for_pin(self, detail: object) -> None:
+        tries, self._asked = detail if isinstance(detail, int) else None, True
+        if self._begin.late_notices and (notice := tries_notice(tries)):  # KDE shows no prompt
+            self._prompt(effects.Ask.NOTICE, notice, tries)
+        text = pin_prompt(tries, self._which_pin, self._or_password)
+        self._prompt(effects.Ask.ENTER_PIN, text, tries)
 
     def ask_for_confirmation(self, _: object) -> None:
-        self._prompt(effects.Ask.LAST_TRY, "One try is left: a wrong PIN blocks the card.", 1)
+        self._prompt(effects.Ask.LAST_TRY, LAST_TRY, 1)
 
-    def finish(self, refusal: Refusal | None) -> None:
-        self._emit(effects.Finish(self.attempt, self.user, self._last_reader, refusal))
+    def ask_for_touch(self, _: object) -> None:
+        # The first release's PAM module takes any new prompt for a wait, which may be over.
+        if self._begin.pin is None and (self._begin.late_notices or not self._begin.wait):
+            self._prompt(effects.Ask.TOUCH, "Touch the key.")
 
     def _prompt(self, ask: effects.Ask, text: str, tries_left: int | None = None) -> None:
         self._emit(effects.Prompt(self.attempt, ask, text, tries_left))
+
+
+def not_at_the_machine() -> Refusal:
+    return Refusal(Failure.PAD_ABORTED, "The reader's keypad serves only the active local session.")
+
+
+def _most_telling(refusals: dict[Reader, Refusal]) -> Refusal | None:
+    """That a card is somebody else's says the least."""
+    return next((why for why in refusals.values() if why.failure != Failure.WRONG_CARD), None)
+
+
+def _removed() -> Refusal:
+    return Refusal(Failure.CARD_REMOVED, "The card was removed. Put it back and try again.")
+
+
+def _nothing_typed() -> Refusal:
+    return Refusal(Failure.INVALID_PIN, "No PIN was typed.")

@@ -29,6 +29,7 @@ class Connection:
             self._mode = scard.SCARD_SHARE_DIRECT
         self.atr = b""
         self.was_reset = False  # by another program, since the last transaction
+        self.in_use = False  # another program was connected before us
         self._features: Features | None = None
         self._open = ExitStack()
         self._connect()
@@ -103,6 +104,9 @@ class Connection:
     def _connect(self) -> None:
         with ExitStack() as stack:
             context = stack.enter_context(Context())
+            if self._counter is not None:
+                state = (context.wait({self._reader: 0}, 0) or {}).get(self._reader, 0)
+                self.in_use = bool(state & scard.SCARD_STATE_INUSE)
             code, self._handle, self._protocol = scard.SCardConnect(
                 context.handle, self._reader, self._mode, _PROTOCOLS
             )

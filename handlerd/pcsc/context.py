@@ -2,7 +2,7 @@
 
 from typing import Self
 
-from handlerd.errors import Failure, Refusal
+from handlerd.errors import Failure, Refusal, card_busy
 from handlerd.pcsc.library import scard
 
 _NEW_READERS = r"\\?PnP?\Notification"
@@ -11,10 +11,7 @@ _MAX_STATES = 16  # pcsc-lite refuses a longer list, the entry for new readers i
 _REMOVED = (Failure.CARD_REMOVED, "The card was removed.")
 _NO_PCSCD = (Failure.UNAVAILABLE, "pcscd does not answer; check that it is running.")
 _MEANINGS = {
-    scard.SCARD_E_SHARING_VIOLATION: (
-        Failure.CARD_BUSY,
-        "Another program has the card to itself; if it is gpg, run `gpgconf --kill scdaemon`.",
-    ),
+    scard.SCARD_E_SHARING_VIOLATION: (Failure.CARD_BUSY, str(card_busy())),
     scard.SCARD_W_RESET_CARD: (Failure.CARD_BUSY, "Another program keeps resetting the card."),
     scard.SCARD_W_REMOVED_CARD: _REMOVED,
     scard.SCARD_E_NO_SMARTCARD: _REMOVED,

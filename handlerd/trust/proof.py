@@ -3,6 +3,7 @@
 import hashlib
 import hmac
 import secrets
+import threading
 from collections.abc import Callable
 
 from cryptography import x509
@@ -35,6 +36,7 @@ class Examination:
         told = card.tries_left()
         if told == 0:
             raise blocked()
+        card.touch_delay()  # asked now, so that nothing comes between the PIN and the signature
         self.tries_left = told if card.tells_tries else tries_remembered
 
     def admit(self, pin: str | Pad, last_try_confirmed: bool) -> None:
@@ -43,7 +45,9 @@ class Examination:
             self._card.check_pin(pin)
         check_last_try(self.tries_left, last_try_confirmed)
 
-    def prove(self, pin: str | Pad) -> x509.Certificate:
+    def prove(
+        self, pin: str | Pad, want_touch: Callable[[], None] | None = None
+    ) -> x509.Certificate:
         """Spend one try on an admitted PIN. Returns only if the card holds the accepted key."""
         try:
             self._verify(pin)
@@ -52,17 +56,29 @@ class Examination:
             if certificate is None or key is None:
                 raise card_error("it shows no usable certificate")
             challenge = secrets.token_bytes(self._card.challenge_size)
-            signature = self._card.sign(key, challenge)
+            signature = self._sign(key, challenge, want_touch)
         finally:
             self._card.log_out()  # also after a refusal, which may be a garbled acceptance
         check_signature(certificate, challenge, signature)
         return certificate
 
+    def _sign(self, key: Key, challenge: bytes, want_touch: Callable[[], None] | None) -> Signature:
+        if not want_touch or (delay := self._card.touch_delay()) is None:
+            return self._card.sign(key, challenge)
+        if not delay:
+            want_touch()
+            return self._card.sign(key, challenge)
+        (reminder := threading.Timer(delay, want_touch)).start()
+        try:
+            return self._card.sign(key, challenge)
+        finally:
+            reminder.cancel()
+
     def _verify(self, pin: str | Pad) -> None:
         try:
             self._card.verify(pin)
         except Refusal as refusal:
-            if refusal.failure.is_the_pads:
+            if refusal.failure.is_the_pads or refusal.failure is Failure.INVALID_PIN:
                 raise
             # If the card left without a word, the try may have been spent.
             assumed = self.tries_left and max(self.tries_left - 1, 1)

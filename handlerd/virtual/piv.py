@@ -1,6 +1,7 @@
 """A PIV applet with one key, in slot 9A."""
 
 import gzip
+from collections.abc import Callable
 from dataclasses import replace
 
 from cryptography.hazmat.primitives import hashes
@@ -18,7 +19,10 @@ _YUBICO_GET_SERIAL = 0xF8
 
 
 class PivApplet:
-    """As a YubiKey it answers Yubico's commands too. Older cards lack the logout."""
+    """As a YubiKey it answers Yubico's commands too. Older cards lack the logout.
+
+    With `touch`, each signature calls that, and is refused unless it returns True.
+    """
 
     aid = piv.AID + b"\x01\x00"
 
@@ -31,6 +35,7 @@ class PivApplet:
         yubikey: bool = True,
         compressed: bool = False,
         has_logout: bool = True,
+        touch: Callable[[], bool] | None = None,
     ) -> None:
         self.key = key
         self.certificate = certificate
@@ -38,6 +43,7 @@ class PivApplet:
         self._yubikey = yubikey
         self._compressed = compressed
         self._has_logout = has_logout
+        self._touch = touch
 
     def select(self) -> bytes:
         authority = tlv.encode(0x79, tlv.encode(0x4F, self.aid[:5]))
@@ -65,6 +71,8 @@ class PivApplet:
                     return self._sign(command)
                 case Instruction.YUBICO_GET_VERSION if self._yubikey:
                     return bytes([5, 7, 1])
+                case Instruction.YUBICO_GET_METADATA if self._yubikey and command.p2 == piv.SLOT:
+                    return tlv.encode(Tag.POLICY, bytes([2, 2 if self._touch else 1]))
                 case ins if ins == _YUBICO_GET_SERIAL and self._yubikey:
                     return (1).to_bytes(4)
         except (Refusal, ValueError):
@@ -97,6 +105,7 @@ class PivApplet:
         algorithm = piv.ALGORITHMS.get(Key(f"{prefix}-{self.key.key_size}"))
         require((command.p1, command.p2) == (algorithm, piv.SLOT), Status.WRONG_PARAMETERS)
         require(self.pin.verified, Status.SECURITY_NOT_SATISFIED)
+        require(not self._touch or self._touch(), Status.SECURITY_NOT_SATISFIED)
         block = tlv.field(tlv.field(command.data, Tag.AUTHENTICATION), Tag.CHALLENGE)
         size = self.key.key_size // 8
         if isinstance(self.key, rsa.RSAPrivateKey):

@@ -8,13 +8,15 @@
 #include <errno.h>
 #include <security/pam_ext.h>
 #include <security/pam_modules.h>
+#include <signal.h>
 #include <stdbool.h>
 #include <stdlib.h>
 #include <string.h>
 #include <syslog.h>
 #include <systemd/sd-bus.h>
-#include <systemd/sd-login.h>
 #include <time.h>
+
+#include "caller.h"
 
 #define NAME "org.handlerd.Handler1"
 #define PATH "/org/handlerd/Handler1"
@@ -27,17 +29,19 @@
 #define CALL_TIMEOUT (2 * SECOND)  /* a daemon that hangs counts as absent */
 #define CARD_TIMEOUT (40 * SECOND) /* longer than the daemon gives a card */
 #define PAD_TIMEOUT (110 * SECOND)  /* and a pinpad */
+#define SIGNAL_POLL (SECOND / 10)
 #define DEFAULT_WAIT 60
 #define MAX_WAIT 3600
 #define MAX_LEVEL 9
 #define MAX_PIN 8 /* anything longer is a password, and never leaves this process */
+#define INSIST " yes" /* after the PIN, it confirms the last try */
 #define UNDECIDED (-1)
 
 struct attempt {
     pam_handle_t *pamh;
     sd_bus *bus;
     const char *daemon; /* its unique name, which a successor cannot have */
-    bool silent;
+    bool unlock_only;
     uint64_t wait_until; /* for a card; 0 without the wait option */
     uint32_t level;      /* 0 without that option */
     uint64_t deadline;
@@ -52,11 +56,6 @@ static uint64_t now(void)
     return (uint64_t)time.tv_sec * SECOND + (uint64_t)time.tv_nsec / 1000;
 }
 
-static bool same(const char *a, const char *b)
-{
-    return a && b && strcmp(a, b) == 0;
-}
-
 static void discard(char **secret)
 {
     if (*secret)
@@ -65,26 +64,10 @@ static void discard(char **secret)
     *secret = NULL;
 }
 
-static void say(const struct attempt *attempt, int style, const char *text)
+/* As information, since KDE shows no errors. Even under PAM_SILENT, which sudo always sets. */
+static void say(const struct attempt *attempt, const char *text)
 {
-    if (!attempt->silent)
-        pam_prompt(attempt->pamh, style, NULL, "%s", text);
-}
-
-static bool is_remote(pam_handle_t *pamh)
-{
-    const void *host = NULL, *service = NULL;
-    if (pam_get_item(pamh, PAM_RHOST, &host) != PAM_SUCCESS ||
-        pam_get_item(pamh, PAM_SERVICE, &service) != PAM_SUCCESS)
-        return true;
-    /* Some lockers say "localhost" for the person at the screen; sshd may say it for anyone. */
-    if (same(service, "sshd") || (host && !same(host, "") && !same(host, "localhost")))
-        return true;
-
-    char *session = NULL; /* sudo inside a remote login names no host */
-    bool remote = sd_pid_get_session(0, &session) >= 0 && sd_session_is_remote(session) > 0;
-    free(session);
-    return remote;
+    pam_prompt(attempt->pamh, PAM_TEXT_INFO, NULL, "%s", text);
 }
 
 /* What cannot be a PIN goes on to the password module. After a bare Enter that asks for itself. */
@@ -92,6 +75,21 @@ static int leave_for_password(struct attempt *attempt)
 {
     if (attempt->typed && *attempt->typed)
         pam_set_item(attempt->pamh, PAM_AUTHTOK, attempt->typed);
+    return PAM_AUTHINFO_UNAVAIL;
+}
+
+static bool is_too_long(const char *text)
+{
+    size_t length = strcspn(text, " ");
+    return (same(text + length, INSIST) ? length : strlen(text)) > MAX_PIN;
+}
+
+/* The daemon has gone, or hangs. Digits may be a PIN, so the password module asks for itself. */
+static int without_daemon(struct attempt *attempt)
+{
+    const char *text = attempt->typed;
+    if (text && text[strspn(text, "0123456789")] && !strstr(text, INSIST) && !attempt->wait_until)
+        return leave_for_password(attempt);
     return PAM_AUTHINFO_UNAVAIL;
 }
 
@@ -103,39 +101,48 @@ static int answer(struct attempt *attempt, const char *method, const char *pin)
                                        method) < 0 ||
         sd_bus_message_sensitive(call) < 0)
         return PAM_AUTHINFO_UNAVAIL;
-    if (pin && (strlen(pin) > MAX_PIN || sd_bus_message_append(call, "s", pin) < 0))
+    if (pin && (is_too_long(pin) || sd_bus_message_append(call, "s", pin) < 0))
         return leave_for_password(attempt); /* too long, or not UTF-8 */
     attempt->deadline = now() + CARD_TIMEOUT;
-    return sd_bus_send(attempt->bus, call, NULL) < 0 ? PAM_AUTHINFO_UNAVAIL : UNDECIDED;
+    return sd_bus_send(attempt->bus, call, NULL) < 0 ? without_daemon(attempt) : UNDECIDED;
 }
 
 static int ask_pin(struct attempt *attempt, const char *text)
 {
     /* Some lockers give the same text to every prompt, which must not cost a second card a try. */
-    if (attempt->typed && !attempt->level) {
-        say(attempt, PAM_ERROR_MSG, "Another card is needed too; try again with its PIN.");
+    if (attempt->typed && *attempt->typed && !attempt->level) {
+        say(attempt, "Another card is needed too; try again with its PIN.");
         return PAM_AUTH_ERR;
     }
     discard(&attempt->typed);
     int status = pam_prompt(attempt->pamh, PAM_PROMPT_ECHO_OFF, &attempt->typed, "%s ", text);
     if (status != PAM_SUCCESS || !attempt->typed)
         return PAM_CONV_ERR;
-    return *attempt->typed ? answer(attempt, "EnterPin", attempt->typed)
-                           : leave_for_password(attempt);
+    /* After a bare Enter, the daemon looks whether a card has come into a reader with a pinpad. */
+    if (!*attempt->typed && attempt->wait_until)
+        return PAM_AUTHINFO_UNAVAIL;
+    return answer(attempt, "EnterPin", attempt->typed);
 }
 
 static int ask_last_try(struct attempt *attempt, const char *text)
 {
     CLEANUP(discard) char *reply = NULL;
+    say(attempt, text);
+    say(attempt, attempt->typed && *attempt->typed
+                     ? "Type yes. If you cannot, start again with the PIN, a space and yes."
+                     : "Type yes to go on.");
     int status =
-        pam_prompt(attempt->pamh, PAM_PROMPT_ECHO_ON, &reply, "%s Type yes to send it: ", text);
+        pam_prompt(attempt->pamh, PAM_PROMPT_ECHO_ON, &reply, "Last try. Type yes to send: ");
     if (status != PAM_SUCCESS || !reply)
         return PAM_CONV_ERR;
+    /* KDE leaves the PIN in the field, and some lockers give the same answer to every prompt. */
+    size_t length = attempt->typed ? strlen(attempt->typed) : 0;
+    bool has_pin = length && strncmp(reply, attempt->typed, length) == 0;
+    const char *rest = has_pin ? reply + length : reply;
+    if (strcasecmp(rest + strspn(rest, " "), "yes") == 0)
+        return answer(attempt, "ConfirmLastTry", NULL);
     /* A locker that repeats itself would give the PIN to the password module next. */
-    if (same(reply, attempt->typed))
-        return PAM_AUTH_ERR;
-    return strcasecmp(reply, "yes") == 0 ? answer(attempt, "ConfirmLastTry", NULL)
-                                         : PAM_AUTHINFO_UNAVAIL;
+    return has_pin ? PAM_AUTH_ERR : PAM_AUTHINFO_UNAVAIL;
 }
 
 static int on_prompt(struct attempt *attempt, sd_bus_message *signal)
@@ -147,11 +154,12 @@ static int on_prompt(struct attempt *attempt, sd_bus_message *signal)
         return ask_pin(attempt, text);
     if (same(kind, "last-try"))
         return ask_last_try(attempt, text);
-    /* Even under PAM_SILENT, which sudo always sets: we are waiting for the person to act. */
-    pam_prompt(attempt->pamh, PAM_TEXT_INFO, NULL, "%s", text);
+    say(attempt, text);
+    if (same(kind, "notice") || same(kind, "touch"))
+        return UNDECIDED;
     attempt->on_pad = same(kind, "use-pinpad");
-    if (attempt->on_pad && attempt->level)
-        discard(&attempt->typed); /* that was the PIN of the card before */
+    if (attempt->on_pad && attempt->typed && (attempt->level || !*attempt->typed))
+        discard(&attempt->typed); /* that was a bare Enter, or the PIN of the card before */
     if (attempt->on_pad)
         attempt->deadline = now() + PAD_TIMEOUT;
     else if (same(kind, "use-handler"))
@@ -164,26 +172,30 @@ static int on_prompt(struct attempt *attempt, sd_bus_message *signal)
 static int on_refusal(struct attempt *attempt, const sd_bus_error *error)
 {
     if (strncmp(error->name, ERROR_PREFIX, strlen(ERROR_PREFIX)) != 0)
-        return PAM_AUTHINFO_UNAVAIL; /* from the bus: the daemon has gone */
+        return without_daemon(attempt);
     const char *name = error->name + strlen(ERROR_PREFIX);
 
     if (same(name, "UnknownUser"))
         return PAM_USER_UNKNOWN;
     if (same(name, "PermissionDenied"))
         return PAM_PERM_DENIED;
-    if (same(name, "InvalidPin") && !attempt->on_pad)
-        return leave_for_password(attempt);
     bool no_card = same(name, "NotEnrolled") || same(name, "NoCard") ||
                    same(name, "WrongCard") || same(name, "Unavailable");
-    if (no_card && !attempt->typed && !attempt->level)
+    bool no_pin = same(name, "InvalidPin") && !attempt->on_pad;
+    if (no_card && !attempt->typed && !attempt->level && !attempt->on_pad)
         return PAM_AUTHINFO_UNAVAIL;
+    if (!attempt->wait_until && (no_pin || (no_card && attempt->typed)))
+        return leave_for_password(attempt);
 
     pam_syslog(attempt->pamh, LOG_NOTICE, "refused: %s", name);
-    say(attempt, PAM_ERROR_MSG, error->message ? error->message : name);
+    say(attempt, error->message ? error->message : name);
+    if (no_pin || same(name, "MaybePassword"))
+        return leave_for_password(attempt);
     if (same(name, "Blocked"))
         return PAM_MAXTRIES;
     /* Cancel on the pad is the way to the password, as a bare Enter is at the keyboard. */
-    bool entered = attempt->typed || (attempt->on_pad && strncmp(name, "Pad", 3) != 0);
+    bool typed = attempt->typed && *attempt->typed;
+    bool entered = typed || (attempt->on_pad && strncmp(name, "Pad", 3) != 0);
     return entered ? PAM_AUTH_ERR : PAM_AUTHINFO_UNAVAIL;
 }
 
@@ -198,7 +210,7 @@ static int on_message(struct attempt *attempt, sd_bus_message *message, uint64_t
     if (from_daemon && sd_bus_message_is_signal(message, NAME, "Prompt") > 0)
         return on_prompt(attempt, message);
     if (from_bus && sd_bus_message_is_signal(message, BUS, "NameOwnerChanged") > 0)
-        return PAM_AUTHINFO_UNAVAIL;
+        return without_daemon(attempt);
     if (sd_bus_message_get_reply_cookie(message, &cookie) < 0 || cookie != login ||
         sd_bus_message_get_type(message, &type) < 0)
         return UNDECIDED;
@@ -225,6 +237,14 @@ static bool becomes_ready(sd_bus *bus)
     return false;
 }
 
+/* sudo blocks Ctrl-C while PAM runs, and looks for it afterwards. */
+static bool is_interrupted(void)
+{
+    sigset_t pending;
+    return sigpending(&pending) == 0 &&
+           (sigismember(&pending, SIGINT) > 0 || sigismember(&pending, SIGQUIT) > 0);
+}
+
 static int converse(struct attempt *attempt, const char *user)
 {
     CLEANUP(sd_bus_message_unrefp) sd_bus_message *owner = NULL, *call = NULL;
@@ -239,8 +259,9 @@ static int converse(struct attempt *attempt, const char *user)
         sd_bus_call_method(bus, attempt->daemon, PATH, BUS ".Peer", "Ping", NULL, NULL, "") < 0 ||
         sd_bus_message_new_method_call(bus, &call, attempt->daemon, PATH, NAME, "Login") < 0)
         return PAM_AUTHINFO_UNAVAIL;
-    if (sd_bus_message_append(call, "sa{sv}", user, 2, "wait", "b", attempt->wait_until != 0,
-                              "level", "u", attempt->level) < 0)
+    if (sd_bus_message_append(call, "sa{sv}", user, 5, "wait", "b", attempt->wait_until != 0,
+                              "level", "u", attempt->level, "or-password", "b", 1, "late-notices",
+                              "b", 1, "pinpad", "b", may_use_pinpad(attempt->pamh, user)) < 0)
         return PAM_USER_UNKNOWN; /* not UTF-8 */
     if (sd_bus_send(bus, call, &login) < 0)
         return PAM_AUTHINFO_UNAVAIL;
@@ -250,20 +271,24 @@ static int converse(struct attempt *attempt, const char *user)
     for (uint64_t time = now(); result == UNDECIDED && time < attempt->deadline; time = now()) {
         CLEANUP(sd_bus_message_unrefp) sd_bus_message *message = NULL;
         int status = sd_bus_process(bus, &message);
+        if (status == 0 && is_interrupted())
+            return PAM_CONV_ERR;
         if (status == 0)
-            status = sd_bus_wait(bus, attempt->deadline - time);
+            status = sd_bus_wait(bus, SIGNAL_POLL);
         if (status < 0 && status != -EINTR)
             break;
         if (message)
             result = on_message(attempt, message, login);
     }
-    return result == UNDECIDED ? PAM_AUTHINFO_UNAVAIL : result;
+    return result == UNDECIDED ? without_daemon(attempt) : result;
 }
 
 static bool parse_option(struct attempt *attempt, const char *option)
 {
     unsigned long seconds = DEFAULT_WAIT;
     char *end = NULL;
+    if (same(option, "unlock-only"))
+        return attempt->unlock_only = true;
     if (strncmp(option, "level=", 6) == 0) {
         attempt->level = (uint32_t)(option[6] - '0');
         return attempt->level >= 1 && attempt->level <= MAX_LEVEL && !option[7];
@@ -280,13 +305,14 @@ static bool parse_option(struct attempt *attempt, const char *option)
 
 EXPORT int pam_sm_authenticate(pam_handle_t *pamh, int flags, int argc, const char **argv)
 {
-    struct attempt attempt = {.pamh = pamh, .silent = (unsigned)flags & PAM_SILENT};
+    struct attempt attempt = {.pamh = pamh};
     const char *user = NULL;
+    (void)flags;
 
     for (int i = 0; i < argc; i++) {
         if (!parse_option(&attempt, argv[i])) {
-            pam_syslog(pamh, LOG_ERR, "bad option %s; expected wait[=1..3600] or level=1..9",
-                       argv[i]);
+            pam_syslog(pamh, LOG_ERR,
+                       "bad option %s; expected wait[=1..3600], level=1..9 or unlock-only", argv[i]);
             return PAM_SERVICE_ERR;
         }
     }
@@ -294,6 +320,8 @@ EXPORT int pam_sm_authenticate(pam_handle_t *pamh, int flags, int argc, const ch
         return PAM_AUTHINFO_UNAVAIL;
     if (pam_get_user(pamh, &user, NULL) != PAM_SUCCESS || !user || !*user)
         return PAM_USER_UNKNOWN;
+    if (attempt.unlock_only && !has_session(pamh, user))
+        return PAM_AUTHINFO_UNAVAIL;
     /* In a setuid program this ignores the caller's DBUS_SYSTEM_BUS_ADDRESS. */
     if (sd_bus_open_system(&attempt.bus) < 0)
         return PAM_AUTHINFO_UNAVAIL;

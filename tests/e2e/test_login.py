@@ -115,16 +115,17 @@ def test_wrong_pin_does_not_end_an_earlier_authentication(desk, card):
     desk.expect_undisturbed()
 
 
-def test_removal_during_pin_entry_ends_the_attempt(desk, card):
+@pytest.mark.parametrize("back", [True, False])
+def test_pin_goes_to_the_card_that_is_in_when_it_is_entered(desk, card, back):
     desk.present(card)
     attempt = desk.peer.login()
     desk.peer.expect(asked_for_pin(card))
     desk.pull()
-    assert attempt.result(30) == "CardRemoved"
-    desk.insert(card)
-    assert desk.peer.call("EnterPin", "s", PIN) == "NotExpected"
-    desk.peer.expect(lost("removed", presented(card)[1]), presented(card))
-    assert card.pins_sent == 0
+    desk.peer.expect(lost("removed", presented(card)[1]))
+    if back:
+        desk.present(card)
+    assert desk.peer.call("EnterPin", "s", PIN) is None
+    assert (attempt.result(30), card.pins_sent) == ((None, 1) if back else ("CardRemoved", 0))
 
 
 def test_removal_right_after_the_signature_drops_it(desk, card):

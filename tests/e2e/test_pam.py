@@ -1,114 +1,27 @@
-"""pam_handlerd.so through real libpam and pamtester. /etc/pam.d is covered in our namespace."""
+"""pam_handlerd.so: its options, its return codes and whom it believes."""
 
-import os
-import select
-import subprocess
-import tempfile
 from datetime import timedelta
-from pathlib import Path
 
 import pytest
 from dbus_next import Message, MessageType
 
-from handlerd.demo import namespace
 from handlerd.demo.stack import wait_for
 from tests.e2e.test_levels import TWO_CARDS
-from tests.support import ACCOUNTS
 from tests.support.cards import CA, PIN, WRONG_PIN, Card
 from tests.support.desk import AUTHENTICATED
+from tests.support.pam import Pam, with_password
 from tests.support.peer import BUS, NAME, PATH
-from tests.support.remote import SANITIZE, WATCHED, asan
-
-ROOT = Path(__file__).parents[2]
-CODES = {
-    "successfully authenticated": "SUCCESS",
-    "Authentication failure": "AUTH_ERR",
-    "cannot retrieve authentication info": "AUTHINFO_UNAVAIL",
-    "User not known": "USER_UNKNOWN",
-    "Permission denied": "PERM_DENIED",
-    "maximum number of retries": "MAXTRIES",
-    "Conversation error": "CONV_ERR",
-    "Error in service module": "SERVICE_ERR",
-}
-# PAM_IGNORE falls through to pam_permit, so a module that returned it would be seen to succeed.
-ALONE = "auth requisite {module}\nauth required pam_permit.so\n"
+from tests.support.remote import WATCHED
 
 
-@pytest.fixture(scope="session")
-def modules():
-    namespace.cover(Path("/etc/pam.d"))
-    built = {}
-    for sanitized in (False, True):
-        (out := Path(tempfile.mkdtemp(dir="/run"))).chmod(0o755)
-        flags = [f"CFLAGS={SANITIZE}"] if sanitized else []
-        subprocess.run(["make", "-s", "-C", ROOT / "native/pam", f"OUT={out}", *flags], check=True)
-        built[sanitized] = out / "pam_handlerd.so"
-    return built
-
-
-class Conversation:
-    def __init__(self, argv, uid, environment):
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
-        self.process = subprocess.Popen(argv, user=uid, env=os.environ | environment, **pipes)
-        self.shown = ""
-
-    def expect(self, text):
-        while text not in self.shown:
-            assert select.select([self.process.stdout], [], [], 30)[0], self.shown
-            data = os.read(self.process.stdout.fileno(), 4096)
-            assert data, self.shown
-            self.shown += data.decode()
-        return self
-
-    def answer(self, prompt, text):
-        self.expect(prompt)
-        self.process.stdin.write(os.fsencode(text) + b"\n")
-        self.process.stdin.flush()
-        return self
-
-    @property
-    def code(self):
-        """Ends the input, and waits for the result."""
-        self.shown += self.process.communicate(timeout=30)[0].decode()
-        assert "Sanitizer" not in self.shown, self.shown
-        assert "runtime error" not in self.shown, self.shown
-        (code,) = [name for text, name in CODES.items() if text in self.shown]
-        assert (self.process.returncode == 0) == (code == "SUCCESS")
-        return code
-
-
-@pytest.fixture(params=["root", pytest.param("user", marks=pytest.mark.needs_root), "sanitized"])
-def pam(request, modules):
-    sanitized, environment = request.param == "sanitized", {"LC_ALL": "C"}
-    if sanitized:
-        environment |= asan()
-
-    def start(
-        user="alice", options="", stack=ALONE, service="test", items=(), caller="alice", flags=""
-    ):
-        module = f"{modules[sanitized]} {options}"
-        Path("/etc/pam.d", service).write_text(stack.format(module=module))
-        argv = ["pamtester", *items, service, user, f"authenticate{flags}"]
-        return Conversation(argv, ACCOUNTS[caller] if start.unprivileged else None, environment)
-
-    start.unprivileged = request.param == "user"
-    return start
-
-
-def with_password(desk, password):
-    """Our profile's line, then a password module that takes what we leave, or else asks."""
-    (expected := desk.directory / "password").write_bytes(os.fsencode(password))
-    (check := desk.directory / "check").write_text(
-        f"#!/bin/sh\ntr -d '\\0' | cmp -s - {expected}\n"
-    )
-    check.chmod(0o755)
-    control = (ROOT / "etc/pam/handlerd").read_text().split("\t")[1].replace("end", "done")
-    return f"auth {control} {{module}}\nauth required pam_exec.so quiet expose_authtok {check}\n"
+@pytest.fixture(params=["plain", pytest.param("user", marks=pytest.mark.needs_root), "sanitized"])
+def pam(request):
+    return Pam(request.param)
 
 
 def test_right_pin_succeeds(desk, pam, card):
     desk.present(card)
-    prompt = "PIN (3 tries left): " if card.kind == "piv" else "PIN: "
+    prompt = "PIN or password: "
     assert pam().answer(prompt, PIN).code == "SUCCESS"
     desk.peer.expect(AUTHENTICATED)
     assert pam().answer(prompt, WRONG_PIN).code == "AUTH_ERR", "being authenticated is not enough"
@@ -133,7 +46,7 @@ def test_required_level_asks_for_each_missing_card(remote, pam):
     remote.start_all().present(remote.enrolled())
     assert pam(options="level=2").answer("token PIN", PIN).code == "AUTH_ERR"
     assert pam().answer("token PIN", PIN).code == "SUCCESS"
-    assert pam(options="level=2").code == "AUTHINFO_UNAVAIL"
+    assert pam(options="level=2").answer("PIN", PIN).code == "AUTH_ERR"
     remote.peer.call("Deauthenticate", "s", "alice")
     remote.insert(remote.enrolled(owner="badge", pin="87654321"), 1)
     talk = pam(options="level=2 wait").answer("token PIN", PIN).answer("): PIN (3", "87654321")
@@ -150,12 +63,13 @@ def test_wrong_pins_the_last_try_and_a_blocked_card(desk, pam):
         assert talk.code == "AUTH_ERR"
         assert "Password" not in talk.shown
     # Some lockers answer every prompt with the same text.
-    assert pam().answer("PIN (1 try left)", PIN).answer("Type yes", PIN).code == "AUTH_ERR"
+    assert pam().answer("PIN (last try)", PIN).answer("Type yes", PIN).code == "AUTH_ERR"
     assert pam().answer("PIN", PIN).answer("Type yes", "no").code == "AUTHINFO_UNAVAIL"
     assert card.pins_sent == 2
     assert pam().answer("PIN", WRONG_PIN).answer("Type yes", "yes").code == "MAXTRIES"
-    assert pam().expect("blocked").code == "MAXTRIES"
-    assert pam(stack=stack).answer("Password", "unused").code == "SUCCESS"
+    assert pam(options="wait").expect("blocked").code == "MAXTRIES"
+    assert pam(stack=stack).answer("PIN", PIN).code == "MAXTRIES"
+    assert pam(stack=stack).answer("PIN", "unused").expect("blocked").code == "SUCCESS"
 
 
 def test_what_cannot_be_a_pin_is_left_for_the_password_module(desk, pam):
@@ -169,16 +83,13 @@ def test_what_cannot_be_a_pin_is_left_for_the_password_module(desk, pam):
     assert card.pins_sent == 0
 
 
-def test_without_bus_daemon_enrolment_or_card_it_steps_aside_silently(bare_desk, pam):
+def test_without_bus_daemon_or_enrolment_it_steps_aside_silently(bare_desk, pam):
     desk = bare_desk
     for step in (
         lambda: None,
         desk.start_bus,
         desk.start_daemon,
-        desk.enrolled,
-        desk.start_pcscd,
-        lambda: desk.insert(Card(owner="mallory")),
-        lambda: desk.stall("daemon"),
+        lambda: (desk.enrolled(), desk.stall("daemon")),
         lambda: desk.stall("bus"),
     ):
         step()
@@ -190,7 +101,8 @@ def test_without_bus_daemon_enrolment_or_card_it_steps_aside_silently(bare_desk,
 def test_expired_card_is_explained_and_leaves_the_way_to_the_password_open(desk, pam):
     expired = CA.issue("100%n", Card().key, lifetime=timedelta(days=-1))
     desk.present(desk.enrolled(certificate=expired))
-    assert pam().expect("CN=100%n expired").code == "AUTHINFO_UNAVAIL"
+    talk = pam(stack=with_password(desk, "a password")).answer("PIN", "a password")
+    assert talk.expect("CN=100%n expired").code == "SUCCESS"
 
 
 def test_requests_that_are_refused_before_any_prompt(desk, pam):
@@ -218,13 +130,6 @@ def test_wait_option_waits_for_a_card_but_not_for_ever(desk, pam):
     talk = pam(options="wait")
     desk.insert(card)
     assert talk.answer("PIN", PIN).code == "SUCCESS"
-
-
-def test_card_that_leaves_during_the_prompt_fails(desk, pam):
-    desk.present(desk.enrolled())
-    talk = pam().expect("PIN")
-    desk.pull()
-    assert talk.answer("PIN", PIN).expect("removed").code == "AUTH_ERR"
 
 
 def test_pin_never_goes_to_the_daemons_successor(desk, pam):

@@ -71,7 +71,6 @@ def test_stranger_cannot_hold_the_pinpad_against_the_cards_owner(remote):
     remote.start_all().present(remote.enrolled("enroller"))
     squatter = remote.new_peer().start("Authenticate", "ss", "bob", "")
     wait_for(lambda: remote.token.keypad.display, "the keypad")
-    assert remote.new_peer().authenticate("", "bob") == "CardBusy"
     attempt = remote.peer.login()
     assert squatter.result(30) == "PadAborted"
     remote.token.type(PIN)

@@ -1,11 +1,14 @@
 """The installed package: its services, PAM in real programs, the doctor, upgrade and removal."""
 
 import json
+import re
+import select
+import socket
 from pathlib import Path
 
 from handlerd.demo.stack import wait_for
 from handlerd.token.pairing import READER_ENTRY as TOKEN_ENTRY
-from tests.support.cards import PIN
+from tests.support.cards import PIN, WRONG_PIN
 from tests.support.terminal import Terminal
 from tests.system.host import (
     PASSWORD,
@@ -56,10 +59,10 @@ def test_pin_and_password_work_in_sudo_and_login(slot):
     sudo = ["runuser", "-u", "alice", "--", "sudo", "-k"]
     for secret in (PIN, PASSWORD):
         with Terminal(program=[*sudo, "id", "-un"]) as terminal:
-            terminal.type(f"{secret}\n", after="PIN (3 tries left): ")
+            terminal.type(f"{secret}\n", after="PIN or password: ")
             terminal.expect("root")
         with Terminal(program=["login", "alice"]) as terminal:
-            terminal.type(f"{secret}\n", after="PIN (3 tries left): ")
+            terminal.type(f"{secret}\n", after="PIN or password: ")
             terminal.type("id\n", after="$ ")
             terminal.expect("(alice)")
 
@@ -81,6 +84,42 @@ def test_card_only_login_and_the_way_back(slot):
     assert authenticates("alice", PASSWORD)
     assert authenticates("alice", PIN)
     run("pam-auth-update", "--disable", "handlerd-card-only")
+
+
+def test_ctrl_c_ends_a_card_only_sudo_that_waits_for_the_card(slot):
+    run("pam-auth-update", "--enable", "handlerd-card-only")
+    run("gpasswd", "--add", "alice", "handlerd-card-only")
+    slot.pull()
+    with Terminal(program=["runuser", "-u", "alice", "--", "sudo", "-k", "true"]) as terminal:
+        terminal.type("\x03", after="Insert your card.")
+        assert terminal.process.wait(terminal.patience)  # which is less than the wait of 60 s
+    run("gpasswd", "--delete", "alice", "handlerd-card-only")
+    run("pam-auth-update", "--disable", "handlerd-card-only")
+
+
+def test_unlock_only_profile_takes_the_pin_once_there_is_a_session(slot):
+    run("pam-auth-update", "--disable", "handlerd", "--enable", "handlerd-unlock-only")
+    assert (authenticates("alice", PIN), authenticates("alice", PASSWORD)) == (False, True)
+    with console_login("alice"):
+        assert authenticates("alice", PIN)
+    run("pam-auth-update", "--disable", "handlerd-unlock-only", "--enable", "handlerd")
+
+
+def test_pin_reaches_neither_kerberos_nor_sssd(slot):
+    Path("/etc/krb5.conf").write_text(
+        "[libdefaults]\ndefault_realm = TEST\n[realms]\nTEST = {\nkdc = 127.0.0.1:8888\n}\n"
+    )
+    apt("install", "libpam-krb5", "libpam-sss")
+    modules = re.findall(r"^auth.*pam_(\w+)\.so", COMMON_AUTH.read_text(), re.MULTILINE)
+    assert modules[:4] == ["handlerd", "krb5", "unix", "sss"]
+    with socket.socket(type=socket.SOCK_DGRAM) as kdc:
+        kdc.bind(("127.0.0.1", 8888))
+        assert (authenticates("alice", PIN), authenticates("alice", WRONG_PIN)) == (True, False)
+        assert not select.select([kdc], [], [], 0)[0]
+        with Terminal(program=["pamtester", "common-auth", "alice", "authenticate"]) as terminal:
+            terminal.type(f"{PASSWORD}\n", after="password: ")
+            assert select.select([kdc], [], [], 30)[0], "Kerberos does get the password"
+    apt("remove", "libpam-krb5", "libpam-sss")
 
 
 def doctor(*options, **how):

@@ -72,6 +72,7 @@ def test_login_cell(state, event, cell):
     model = login.Login(events.Begin(1, "alice"), emitted.append, None)
     model.state, model.reader = state, reader.Reader("reader", None, None)
     detail = model.reader if "card_found" in event else Refusal(Failure.CARD_ERROR, "No.")
+    detail = "pin" if event == "pin_entered" else None if event == "ask_anyway" else detail
     detail = Mechanism("sensor") if event == "handler_next" else detail
     assert outcome(model, emitted, event, detail) == cell
 

@@ -48,14 +48,14 @@ def test_anonymous_card_gets_no_pin_beside_an_own_card():
     assert refuse(core, 1, Failure.CARD_BUSY).refusal.failure is Failure.CARD_BUSY
 
 
-def test_pin_typed_for_one_card_is_asked_again_for_the_next():
+def test_pin_that_one_card_was_not_given_goes_to_the_next():
     core = core_with(ALICE, BOB)
     core.handle(events.Begin(1, "alice"))
     core.handle(events.Examined(1, 1, events.Ready(1)))
     core.handle(events.PinEntered(1, "pin"))
     assert refuse(core, 1, Failure.LAST_TRY).ask is effects.Ask.LAST_TRY
     assert core.handle(events.Confirmed(1)) == [effects.Examine(1, 1, "alice", "pin", True)]
-    assert refuse(core, 1, Failure.BLOCKED) == effects.Examine(1, 2, "alice", None, False)
+    assert refuse(core, 1, Failure.BLOCKED) == effects.Examine(1, 2, "alice", "pin", True)
 
 
 def test_anonymous_card_is_not_tried_while_another_is_still_being_read():

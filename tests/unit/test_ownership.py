@@ -172,6 +172,8 @@ def test_account_without_cards_is_presumed_no_more(desk):
     desk.core.handle(events.Disowned(["bob"]))
     desk.observe()
     desk.tell(events.Identified, STRANGER, reader=RIGHT)
+    desk.core.handle(events.Disowned(["bob"]))
+    assert desk.core.readers[LEFT].identity.user == "alice"
     desk.core.handle(events.Disowned(["alice"]))
     assert (desk.pull(), desk.core.history.cards) == ([], [])
 

@@ -155,17 +155,26 @@ class Rules(RuleBasedStateMachine):
         theirs = [name for name, owner in self.authenticated.items() if owner == user]
         self.send(events.Deauthenticate(user), theirs)
 
-    @rule(user=users, pin=st.sampled_from((None, "pin")), wait=st.booleans())
-    def begin(self, user, pin, wait):
+    @rule(user=users, pin=st.sampled_from((None, "pin")), wait=st.booleans(), either=st.booleans())
+    def begin(self, user, pin, wait, either=False):
         attempt = len(self.attempts)
         self.attempts.append(attempt)
         self.open.add(attempt)
         self.pins[attempt] = int(pin is not None)
-        self.send(events.Begin(attempt, user, pin, wait))
+        self.send(events.Begin(attempt, user, pin, wait, or_password=either and not pin))
 
     @precondition(lambda self: self.attempts)
     @rule(
-        back=recent, kind=st.sampled_from((events.PinEntered, events.Confirmed, events.Cancelled))
+        back=recent,
+        kind=st.sampled_from(
+            (
+                events.PinEntered,
+                events.Confirmed,
+                events.Cancelled,
+                events.Waited,
+                events.TouchWanted,
+            )
+        ),
     )
     def answer(self, back, kind):
         attempt = pick(self.attempts, back)

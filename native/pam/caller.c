@@ -1,0 +1,76 @@
+#include "caller.h"
+
+#include <pwd.h>
+#include <security/pam_modutil.h>
+#include <stdlib.h>
+#include <systemd/sd-login.h>
+#include <unistd.h>
+
+bool is_remote(pam_handle_t *pamh)
+{
+    const void *host = NULL, *service = NULL;
+    if (pam_get_item(pamh, PAM_RHOST, &host) != PAM_SUCCESS ||
+        pam_get_item(pamh, PAM_SERVICE, &service) != PAM_SUCCESS)
+        return true;
+    /* Some lockers say "localhost" for the person at the screen; sshd may say it for anyone. */
+    if (same(service, "sshd") || (host && !same(host, "") && !same(host, "localhost")))
+        return true;
+
+    char *session = NULL; /* sudo inside a remote login names no host */
+    bool remote = sd_pid_get_session(0, &session) >= 0 && sd_session_is_remote(session) > 0;
+    free(session);
+    return remote;
+}
+
+/* Not a greeter, a background job, a remote login, or what is left of one that has ended. */
+static bool is_local_login(const char *session)
+{
+    char *class = NULL, *state = NULL, *seat = NULL, *type = NULL;
+    bool at_the_machine = sd_session_get_seat(session, &seat) >= 0 ||
+                          (sd_session_get_type(session, &type) >= 0 &&
+                           (same(type, "x11") || same(type, "wayland")));
+    bool local = at_the_machine && sd_session_is_remote(session) == 0 &&
+                 sd_session_get_class(session, &class) >= 0 && strncmp(class, "user", 4) == 0 &&
+                 sd_session_get_state(session, &state) >= 0 && !same(state, "closing");
+    free(class);
+    free(state);
+    free(seat);
+    free(type);
+    return local;
+}
+
+bool has_session(pam_handle_t *pamh, const char *user)
+{
+    const struct passwd *account = pam_modutil_getpwnam(pamh, user);
+    char **sessions = NULL;
+    int count = account ? sd_uid_get_sessions(account->pw_uid, 0, &sessions) : 0;
+    bool found = false;
+    for (int i = 0; i < count; i++) {
+        found = found || is_local_login(sessions[i]);
+        free(sessions[i]);
+    }
+    free(sessions);
+    return found;
+}
+
+bool may_use_pinpad(pam_handle_t *pamh, const char *user)
+{
+    /* su keeps the real user id of whoever started it. sudo names them in PAM_RUSER. */
+    uid_t caller = getuid();
+    const void *name = NULL;
+    if (caller == 0 && pam_get_item(pamh, PAM_RUSER, &name) == PAM_SUCCESS && name) {
+        const struct passwd *named = pam_modutil_getpwnam(pamh, name);
+        caller = named ? named->pw_uid : caller;
+    }
+    const struct passwd *account = pam_modutil_getpwnam(pamh, user);
+    if (caller == 0 || (account && account->pw_uid == caller))
+        return true;
+
+    /* A session without a seat always counts as active. */
+    char *session = NULL, *seat = NULL;
+    bool active = sd_pid_get_session(0, &session) >= 0 && sd_session_is_active(session) > 0 &&
+                  sd_session_get_seat(session, &seat) >= 0 && is_local_login(session);
+    free(session);
+    free(seat);
+    return active;
+}

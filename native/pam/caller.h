@@ -1,0 +1,18 @@
+/* Who is calling the PAM module, and from where. */
+#pragma once
+#include <security/pam_modules.h>
+#include <stdbool.h>
+#include <string.h>
+
+static inline bool same(const char *a, const char *b)
+{
+    return a && b && strcmp(a, b) == 0;
+}
+
+bool is_remote(pam_handle_t *pamh);
+
+/* Whether this user is logged in at this machine already. */
+bool has_session(pam_handle_t *pamh, const char *user);
+
+/* False for another account's program, such as su, outside the active local session. */
+bool may_use_pinpad(pam_handle_t *pamh, const char *user);

@@ -1,0 +1,160 @@
+"""The prompt that takes the PIN or the password, and who gets a pinpad."""
+
+import pytest
+
+from handlerd.errors import Failure, Refusal
+from handlerd.machine import effects, events
+from handlerd.machine.events import Identity, Slot
+from handlerd.mechanism import CARD, Mechanism
+from handlerd.text import pin_prompt
+from tests.unit.test_core import ALICE, ANONYMOUS, BOB, core_with
+
+
+def begin(core, attempt=1, user="alice", **options):
+    return core.handle(events.Begin(attempt, user, or_password=True, **options))
+
+
+def at_the_prompt(*cards, **options):
+    core = core_with(*cards)
+    begin(core, **options)
+    core.handle(events.Waited(1))
+    assert core.logins[1].state == "waiting_for_pin"
+    return core
+
+
+def answer(core, outcome, insertion=1, attempt=1):
+    if isinstance(outcome, Failure):
+        outcome = events.Refused(Refusal(outcome, "No."), outcome is Failure.WRONG_PIN)
+    return core.handle(events.Examined(attempt, insertion, outcome))
+
+
+def asked(produced):
+    return [effect.ask for effect in produced if isinstance(effect, effects.Prompt)]
+
+
+def test_prompt_comes_at_once_without_a_card_and_explains_a_bad_one():
+    assert asked(begin(core_with())) == ["enter-pin"]
+    begin(core := core_with(ALICE))
+    assert asked(answer(core, Failure.BLOCKED)) == ["notice", "enter-pin"]
+
+
+@pytest.mark.parametrize(("tries", "notices"), [(3, 0), (2, 1), (1, 1)])
+def test_few_tries_are_also_given_as_a_notice(tries, notices):
+    begin(core := core_with(ALICE), late_notices=True)
+    assert asked(answer(core, events.Ready(tries))) == ["notice"] * notices + ["enter-pin"]
+
+
+@pytest.mark.parametrize("which", ["PIN", "token PIN", "a very long name of a badge PIN"])
+def test_no_prompt_is_cut_off(which):
+    prompts = [pin_prompt(n, which, either) for n in (None, 1, 2, 15) for either in (True, False)]
+    assert max(map(len, prompts)) < 30
+
+
+def test_digits_wait_a_moment_for_a_card_that_pcscd_has_not_noticed_yet():
+    core = at_the_prompt()
+    assert core.handle(events.PinEntered(1, "123456")) == [effects.Wait(1, 0.5)]
+    core.handle(events.Observed({"1": Slot(True, 1)}))
+    assert core.handle(events.Identified(1, ALICE))[-1].pin == "123456"
+    core = at_the_prompt()
+    core.handle(events.PinEntered(1, "123456"))
+    assert core.handle(events.Waited(1))[0].refusal.failure is Failure.NO_CARD
+
+
+@pytest.mark.parametrize(
+    ("card", "letters", "failure"),
+    [
+        (ALICE, {"a": False, "other": True}, Failure.INVALID_PIN),
+        (ALICE, {"a": True}, Failure.WRONG_PIN),
+        (ALICE, {"a": None}, Failure.MAYBE_PASSWORD),
+        (ANONYMOUS, {"a": False}, Failure.INVALID_PIN),
+        (ANONYMOUS, {"a": False, "other": True}, Failure.WRONG_PIN),
+        (ANONYMOUS, {}, Failure.MAYBE_PASSWORD),
+    ],
+)
+def test_text_with_letters_goes_by_what_is_known_of_the_pin(card, letters, failure):
+    core = at_the_prompt(card, pin_letters=letters)
+    produced = core.handle(events.PinEntered(1, "letters")) + answer(core, Failure.WRONG_PIN)
+    assert produced[-1].refusal.failure is failure
+
+
+def test_unreadable_card_of_nobody_is_waited_for_only_by_a_likely_pin():
+    for text, last in (("letters", effects.Finish), ("123456", effects.Examine)):
+        core = core_with(None)
+        core.handle(events.Unreadable(1, "Stuck."))
+        assert asked(begin(core)) == ["enter-pin"]
+        assert isinstance(core.handle(events.PinEntered(1, text))[-1], last)
+
+
+def test_bare_enter_finds_a_pinpad_or_ends_the_attempt():
+    for pinpad in (True, False):
+        core = at_the_prompt(ALICE)
+        core.handle(events.PinEntered(1, ""))
+        last = answer(core, events.Ready(3, pinpad))[-1]
+        assert last.pin == "" if pinpad else last.refusal.failure is Failure.INVALID_PIN
+
+
+def test_pin_goes_to_the_card_that_the_prompt_was_for():
+    core = core_with(ALICE)
+    core.handle(events.Begin(1, "alice"))
+    answer(core, events.Ready(3))
+    core.handle(events.Observed({"1": Slot(True, 1), "2": Slot(True, 1)}))
+    core.handle(events.Identified(2, Identity("piv", "spare", "alice")))
+    assert core.handle(events.PinEntered(1, "123456"))[0].insertion == 1
+
+
+def test_handler_does_not_use_up_the_prompt_for_the_password():
+    core, sensor = core_with(ALICE), Mechanism("sensor", account="sensor")
+    core.handle(events.Configured(((sensor,), (CARD,))))
+    begin(core)
+    core.handle(events.Waited(1))
+    assert isinstance(core.handle(events.Reported(sensor, "alice", True))[-1], effects.Examine)
+    assert answer(core, events.Ready(3))[0].text == "PIN or password:"
+
+
+def test_touch_is_not_asked_of_a_caller_without_prompts():
+    core = core_with(ALICE)
+    core.handle(events.Begin(1, "alice", "123456"))
+    assert core.handle(events.TouchWanted(1)) == []
+
+
+@pytest.mark.parametrize(
+    ("card", "user", "pinpad", "left"),
+    [
+        (ALICE, "alice", True, set()),
+        (Identity("piv", "a", "alice", ("admin",)), "admin", True, set()),
+        (ALICE, "alice", False, {1}),
+        (ALICE, BOB.user, True, {1, 2}),
+    ],
+)
+def test_rivals_for_a_pinpad_void_each_other(card, user, pinpad, left):
+    begin(core := core_with(card))
+    answer(core, events.Ready(3, pinpad=True))
+    begin(core, 2, user, pinpad=pinpad)
+    assert set(core.logins) == left
+
+
+def test_pinpad_is_refused_to_a_caller_who_is_not_at_the_machine():
+    core = core_with(ALICE)
+    core.handle(events.Begin(1, "alice", wait=True, pinpad=False))
+    assert answer(core, events.Ready(3, pinpad=True))[0].refusal.failure is Failure.PAD_ABORTED
+
+
+def test_pinpad_of_a_card_that_is_passed_over_is_not_used_for_the_next():
+    begin(core := core_with(BOB, ALICE))
+    answer(core, events.Ready(3, pinpad=True), 2)
+    assert answer(core, Failure.BLOCKED, 2) == [effects.Examine(1, 1, "alice", None, False)]
+
+
+def test_pin_of_a_card_that_does_not_count_here_is_not_taken_for_a_password():
+    core = core_with(ALICE)
+    core.handle(events.Configured(((Mechanism("token", reader="elsewhere"),),)))
+    begin(core)
+    assert core.handle(events.PinEntered(1, "123456"))[-1].refusal.failure == "MechanismFailed"
+
+
+def test_pin_without_a_card_ends_an_attempt_that_takes_no_password():
+    core = core_with(ALICE)
+    core.handle(events.Begin(1, "alice", wait=True))
+    answer(core, events.Ready(3))
+    assert not any(isinstance(e, effects.Finish) for e in core.handle(events.Observed({})))
+    assert core.handle(events.PinEntered(1, "123456"))[0].refusal.failure is Failure.CARD_REMOVED
