@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import chart, comparison, growth, soak
+from benchmarks import chart, comparison, default_path, growth, soak
 from benchmarks.rig import spread, table
 from handlerd.demo import namespace
 from tests.support import ACCOUNTS
@@ -22,13 +22,23 @@ def _write(name: str, text: str) -> None:
         path.write_text(re.sub(place, lambda m: m[1] + text + m[2], path.read_text(), flags=re.S))
 
 
+def _logind() -> str:
+    times = default_path.measure()
+    peer, ours = (statistics.median(each) for each in times.values())
+    return table(
+        ["", *times],
+        ["Removal until logind's Lock signal, ms (median / 99th)", *map(spread, times.values())],
+        ["Median, relative to card_eventmgr", "1.00", f"{ours / peer:.2f}"],
+    )
+
+
 def _peers() -> str:
     results = comparison.compare()
     each = list(results.values())
     right: list[float] = [sum(result.situations.values()) for result in each]
     medians = [statistics.median(result.removals) for result in each]
     panels: dict[str, list[float]] = {
-        "Removal to lock, ms": medians,
+        "Removal to command, ms": medians,
         "Context switches a minute": [result.switches for result in each],
         "Memory, MiB": [result.memory for result in each],
         "Right, of 12 situations": right,
@@ -39,13 +49,15 @@ def _peers() -> str:
         for name in each[0].situations
     ]
     _write("situations", table(["", *results], *verdicts))
-    return table(
-        ["", *results],
-        ["Removal until the lock has run, ms (median / 99th)", *(spread(r.removals) for r in each)],
+    costs: list[list[object]] = [
         ["Context switches a minute, idle", *(result.switches for result in each)],
         ["Memory (PSS), MiB", *(f"{result.memory:.1f}" for result in each)],
         ["Right outcome in twelve situations", *right],
-    )
+    ]
+    _write("costs", table(["", *results], *costs))
+    removals = (spread(result.removals) for result in each)
+    row = ["Removal until a lock command has run, ms (median / 99th)", *removals]
+    return table(["", *results], row, *costs)
 
 
 def _logins() -> str:
@@ -54,6 +66,7 @@ def _logins() -> str:
 
 
 _PARTS: dict[str, Callable[[], str]] = {
+    "logind": _logind,
     "peers": _peers,
     "logins": _logins,
     "growth": growth.growth,
@@ -63,6 +76,10 @@ _PARTS: dict[str, Callable[[], str]] = {
 
 if not set(sys.argv[1:]) <= _PARTS.keys():
     sys.exit(f"usage: scripts/benchmark [{' | '.join(_PARTS)}]...")
-namespace.enter(ACCOUNTS)
-for part in sys.argv[1:] or _PARTS:
-    _write(part, _PARTS[part]())
+parts = sys.argv[1:] or [*_PARTS]
+if "logind" in parts:  # it has a container of its own
+    _write("logind", _logind())
+if others := [part for part in parts if part != "logind"]:
+    namespace.enter(ACCOUNTS)
+    for part in others:
+        _write(part, _PARTS[part]())

@@ -29,6 +29,11 @@ _PEER_SETTINGS = """{name} {{
 """
 
 
+def peer_settings(monitor: str, command: str) -> str:
+    module = next(Path("/usr/lib").glob("*/opensc-pkcs11.so"))
+    return _PEER_SETTINGS.format(name=monitor, module=module, command=command)
+
+
 class Rig(TokenDesk):  # type: ignore[misc]
     """One monitor watching alice's card. Its lock command writes a byte to a pipe."""
 
@@ -51,9 +56,8 @@ class Rig(TokenDesk):  # type: ignore[misc]
             token.server.switch_on()
         self.start_pcscd()
         self.insert(self.card)
-        module = next(Path("/usr/lib").glob("*/opensc-pkcs11.so"))
-        text = _PEER_SETTINGS.format(name=self.monitor, module=module, command=self.lock_command)
-        (settings := self.directory / "peer.conf").write_text(text)
+        settings = self.directory / "peer.conf"
+        settings.write_text(peer_settings(self.monitor, self.lock_command))
         self.start(self.monitor, [PEERS / self.monitor, f"config_file={settings}"], lambda: True)
         self.settle()
         self.has_locked(0.1)  # card_eventmgr reports an empty reader as a removal when it starts

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from handlerd.demo.stack import READERS, wait_for
 from handlerd.virtual.vpcd import Inserted
-from tests.support.peer import BUS, Peer
+from tests.support.peer import BUS, PATH, Peer
 from tests.support.terminal import Terminal
 
 PASSWORD = "correct horse"
@@ -107,6 +107,7 @@ class LockSignals(Peer):
     def __init__(self):
         self.times = []
         super().__init__()
+        self.call("RemoveMatch", "s", f"type='signal',path='{PATH}'", **BUS)
         self.call("AddMatch", "s", f"type='signal',sender='{LOGIND[0]}',member='Lock'", **BUS)
 
     def _collect(self, message):
