@@ -2,6 +2,7 @@
 
 import asyncio
 import signal
+import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -32,6 +33,9 @@ from handlerd.trust.store import Store
 
 _RECOVERY_SECONDS = 1.0
 _HANDLER_SECONDS = 30.0
+# After signalling a loss, we leave the processors to the bus, the agent, logind and polkit. On two
+# cores, our bookkeeping would otherwise run in turn with them and delay the lock by a tenth.
+_PAUSE_AFTER_LOSS = 0.01
 
 
 @dataclass
@@ -251,6 +255,8 @@ class Daemon:
                     isinstance(effect, effects.Unauthenticated | effects.LevelChanged)
                 ):
                     self._perform(effect)
+                if losses and effect is losses[-1]:
+                    time.sleep(_PAUSE_AFTER_LOSS)
             for loss in losses:
                 audit.info("unauthenticated", **asdict(loss))
             with self._guard(vital=False):
