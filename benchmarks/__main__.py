@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import chart, comparison, default_path, growth, soak
+from benchmarks import chart, comparison, default_path, growth, soak, unlock
 from benchmarks.rig import spread, table
 from handlerd.demo import namespace
 from tests.support import ACCOUNTS
@@ -60,15 +60,10 @@ def _peers() -> str:
     return table(["", *results], row, *costs)
 
 
-def _logins() -> str:
-    rows = [[name, spread(times), apdus] for name, (times, apdus) in comparison.logins().items()]
-    return table(["", "Time, ms", "APDUs"], *rows)
-
-
 _PARTS: dict[str, Callable[[], str]] = {
     "logind": _logind,
     "peers": _peers,
-    "logins": _logins,
+    "unlock": unlock.unlock,
     "growth": growth.growth,
     "load": growth.under_load,
     "soak": soak.soak,

@@ -5,19 +5,12 @@ import time
 from dataclasses import dataclass, field
 
 from benchmarks.rig import MONITORS, context_switches, new_rig, pss
-from tests.support.cards import PIN
-from tests.support.peer import NAME, PATH
 from tests.support.situations import MUST_LOCK, MUST_NOT_LOCK
 
 _ROUNDS = 6  # taken in turns, so that a busy spell of the machine hits all alike
 _REMOVALS = dict(zip(MONITORS, (50, 4, 50), strict=True))
 _IDLE_SECONDS = 60
 _LOCK_SECONDS = 10
-_LOGINS = {
-    "pkcs11-tool": f"pkcs11-tool --login --pin {PIN} --sign --mechanism ECDSA --id 01",
-    "handlerd": f"dbus-send --system --print-reply --dest={NAME} {PATH} {NAME}.Authenticate "
-    f"string:alice string:{PIN}",
-}
 
 
 @dataclass
@@ -53,11 +46,3 @@ def compare() -> dict[str, Result]:
                     right = got_its_way and not rig.has_locked(2.5)
                 result.situations[situation.__name__.replace("_", " ")] = right
     return results
-
-
-def logins() -> dict[str, tuple[list[float], int]]:
-    """The times of each way to log in, and its APDUs."""
-    with new_rig() as rig:
-        rig.start_monitor()
-        runs = [{n: rig.run_timed(line.split()) for n, line in _LOGINS.items()} for _ in range(100)]
-    return {name: ([run[name][0] for run in runs], runs[-1][name][1]) for name in _LOGINS}

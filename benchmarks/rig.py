@@ -5,7 +5,6 @@ import random
 import re
 import select
 import statistics
-import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -107,14 +106,6 @@ class Rig(TokenDesk):  # type: ignore[misc]
             times.append(self.removal())
             self.restore()
         return times
-
-    def run_timed(self, argv: Sequence[str]) -> tuple[float, int]:
-        """Its milliseconds less the card's own, and its APDUs."""
-        self.card.commands.clear()
-        self.card.seconds = 0
-        quietly = {"input": bytes(32), "capture_output": True}
-        spent = milliseconds(lambda: subprocess.run(argv, check=True, **quietly))  # type: ignore[call-overload]
-        return spent - self.card.seconds * 1000, len(self.card.commands)
 
     @property
     def pids(self) -> list[int]:
