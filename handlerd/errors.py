@@ -39,6 +39,7 @@ class Failure(StrEnum):
     NOT_EXPECTED = "NotExpected"
     LIMIT_EXCEEDED = "LimitExceeded"
     UNAVAILABLE = "Unavailable"
+    DIRECTORY = "DirectoryUnavailable"
     BAD_SETUP = "BadSetup"
     INTERNAL = "Internal"
 

@@ -19,7 +19,8 @@
 
     PermissionDenied  The caller may not do this.
     UnknownUser       There is no such account.
-    NotEnrolled       The account has no enrolled card, and no mapping rule can name it.
+    NotEnrolled       The account has no enrolled card, and neither a mapping rule nor the directory
+                      can name it.
     NoCard            No card is inserted.
     WrongCard         No inserted card is enrolled for, or mapped to, the account.
     CardBusy          Another program has the card to itself. A PIN waits 3 seconds for it.
@@ -56,6 +57,7 @@
     LimitExceeded     The caller's user id has 8 attempts open already, the connection has 64 calls
                       under way (any method can end this way), or the attempt has had 50 prompts.
     Unavailable       pcscd does not answer, or refuses the service.
+    DirectoryUnavailable  SSSD could not be asked whose card it is.
     BadSetup          A setting, a trust file or an enrolment is bad, or others can write to it.
     Internal          A fault in the service. Any method can end this way.
   -->
@@ -85,7 +87,7 @@
       Errors: PermissionDenied, UnknownUser, NotEnrolled, NoCard, WrongCard, CardBusy,
       CardRemoved, CardError, ChannelFailed, InvalidPin, WrongPin, LastTry, Blocked, Expired,
       NotTouched, Revoked, Untrusted, BadSignature, Cancelled, Timeout, NotExpected, LimitExceeded,
-      Unavailable, BadSetup, and the Pad errors.
+      Unavailable, DirectoryUnavailable, BadSetup, and the Pad errors.
     -->
     <method name="Authenticate">
       <arg name="user" type="s" direction="in"/>

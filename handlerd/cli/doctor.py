@@ -12,10 +12,10 @@ from dataclasses import asdict
 
 from handlerd import accounts
 from handlerd.cli import terminal
-from handlerd.doctor import Finding, cards, gpg, lock, system, watch
+from handlerd.doctor import Finding, cards, fleet, gpg, lock, system, watch
 from handlerd.errors import Refusal
 from handlerd.text import printable
-from handlerd.trust.setup import load_checked
+from handlerd.trust.setup import load_checked, notes
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,6 +37,8 @@ def execute(arguments: argparse.Namespace) -> int:
     user = accounts.find(arguments.user or os.environ.get("SUDO_USER") or accounts.own_name())
     findings = []
     for finding in _check(user.pw_name, arguments.test_lock):
+        if finding in findings:
+            continue
         findings.append(finding)
         if not arguments.json:
             print(
@@ -59,11 +61,17 @@ def _check(user: str, test_lock: bool) -> Iterator[Finding]:
     try:
         settings = load_checked(with_keys=os.geteuid() == 0)
         yield Finding("configuration", "ok", "The settings and the trust files can be read.")
+        for note in notes(settings):
+            yield Finding(
+                "configuration", "warning", note, "If that is as you want it, ignore this."
+            )
         yield from system.file_access(settings)
         yield from system.refresh_timer(settings)
         yield from cards.channel_keys(settings)
         yield from cards.hardware(user, settings)
         yield from cards.enrollments(user, settings)
+        yield from fleet.directory_service(settings)
+        yield from fleet.revocation(user, settings)
     except Refusal as refusal:
         fix = "Correct that, then run `sudo systemctl reload-or-restart handlerd`."
         yield Finding("configuration", "failed", str(refusal), fix)

@@ -1,6 +1,6 @@
-"""Say whether a certificate is trusted, whose it is by enrolment or mapping rule, and why. Nothing
-is changed or fetched. Needs root. The exit status is 0 if a card with this certificate could log
-in."""
+"""Say whether a certificate is trusted, whose it is by enrolment, mapping rule or directory, and
+why. Nothing is changed or fetched. Needs root. The exit status is 0 if a card with this certificate
+could log in."""
 
 import argparse
 import json
@@ -47,7 +47,8 @@ def execute(arguments: argparse.Namespace) -> int:
         lines += [("path", f"{link['subject']} ({link['revocation']})") for link in found.path]
         lines += [("trusted", "yes" if found.trusted else f"no. {found.problem}")]
         lines += [("why", reason) for reason in found.why]
-        for label, text in [*lines, ("account", found.user or "none")]:
+        lines += [("warning", warning) for warning in found.warnings]
+        for label, text in [*lines, ("account", ", ".join(found.users) or "none")]:
             print(printable(f"{label:<8} {text}"))
     return int(not (found.trusted and found.user))
 

@@ -5,6 +5,7 @@ import importlib.util
 import io
 import os
 import sys
+import warnings
 from typing import Any
 
 from handlerd.errors import Failure, Refusal
@@ -79,6 +80,8 @@ def _stay_small() -> None:
 
 
 def main() -> int:
+    if not sys.warnoptions:  # cryptography warns of oddities in other people's certificates
+        warnings.simplefilter("ignore")
     if sys.argv[1:2] in (["run"], ["lock-agent"]):
         _stay_small()
     if isinstance(sys.stdout, io.TextIOWrapper):

@@ -7,7 +7,7 @@ from handlerd import files, logs
 from handlerd.cli import terminal
 from handlerd.daemon.daemon import Daemon
 from handlerd.errors import bad_setup
-from handlerd.trust.setup import load_checked
+from handlerd.trust.setup import load_checked, notes
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,8 +18,12 @@ def execute(arguments: argparse.Namespace) -> None:
     logs.configure()
     # A daemon that did not start would lock nobody.
     settings = load_checked(
-        lambda refusal: logs.log.critical("cards from a CA cannot log in", problem=str(refusal))
+        lambda refusal: logs.log.critical(
+            "some cards may not be able to log in", problem=str(refusal)
+        )
     )
+    for note in notes(settings):
+        logs.log.warning("part of a trust file is not used", problem=note)
     try:
         files.make_directory(settings.runtime_dir, 0o750)
     except OSError as error:

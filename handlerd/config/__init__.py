@@ -49,6 +49,7 @@ class Config:
     enroller_security_level: str = "encrypt"
     enroller_key_file: Path = Path("/etc/handlerd/enroller.keys")
     enroller_probe_interval: float = 3
+    directory: str = "none"
 
     @property
     def ladder(self) -> Ladder:
@@ -75,6 +76,7 @@ KEYS: dict[str, tuple[str, Callable[[object, Path], object]]] = {
     "trust.extended_key_usages": ("extended_key_usages", values.oids),
     "trust.policies": ("policies", values.oids),
     "trust.mappings": ("mappings", values.mappings),
+    "trust.directory": ("directory", values.choice("none", "sssd")),
     "lock.action": ("lock_action", values.choice("lock", "logout", "command", "none")),
     "lock.command": ("lock_command", values.command),
     "lock.cards": ("lock_cards", values.choice("enrolled", "any")),

@@ -22,6 +22,12 @@ class Mapping:
     field: str
     match: str
     account: str = USER
+    more_accounts: tuple[str, ...] = ()  # when the setting is a list
+    lowercase: bool = False
+
+    @property
+    def accounts(self) -> tuple[str, ...]:
+        return (self.account, *self.more_accounts)
 
 
 def path(value: object, base: Path) -> Path:
@@ -80,15 +86,24 @@ def texts(pattern: str, example: str) -> Callable[[object, Path], object]:
 
 
 def _mapping(table: object) -> Mapping:
-    if not isinstance(table, dict) or not all(isinstance(v, str) and v for v in table.values()):
+    if not isinstance(table, dict):
         raise ValueError("expected [[trust.mappings]] tables of text in quotes")
-    if table.keys() - {"account"} != {"issuer", "field", "match"}:
-        raise ValueError("expected the keys issuer, field, match and, if needed, account")
-    rule = Mapping(**table)
+    if table.keys() - {"account", "lowercase"} != {"issuer", "field", "match"}:
+        raise ValueError(
+            "expected the keys issuer, field, match and, if needed, account or lowercase"
+        )
+    account = table.get("account", USER)
+    names = account if isinstance(account, list) and account else [account]
+    texts = [table["issuer"], table["field"], table["match"], *names]
+    if not all(isinstance(text, str) and text for text in texts):
+        raise ValueError("expected [[trust.mappings]] tables of text in quotes")
+    if not isinstance(lowercase := table.get("lowercase", False), bool):
+        raise ValueError("expected lowercase to be true or false")
+    rule = Mapping(texts[0], texts[1], texts[2], names[0], tuple(names[1:]), lowercase)
     if rule.field not in _FIELDS:
         raise ValueError(f"expected field to be one of {', '.join(_FIELDS)}")
-    slots = [re.findall(r"\{\w*\}?", text) for text in (rule.match, rule.account)]
-    if slots not in ([[USER], [USER]], [[], []]):
+    slots = {tuple(re.findall(r"\{\w*\}?", text)) for text in (rule.match, *names)}
+    if slots not in ({(USER,)}, {()}):
         raise ValueError(f"expected {USER} once in both match and account, or in neither")
     return rule
 

@@ -28,7 +28,7 @@ from handlerd.text import printable
 from handlerd.trust import authorities, crls
 from handlerd.trust.owners import may_have_card
 from handlerd.trust.pin_kinds import PinKinds
-from handlerd.trust.setup import load_checked
+from handlerd.trust.setup import load_checked, notes
 from handlerd.trust.store import Store
 
 _RECOVERY_SECONDS = 1.0
@@ -147,6 +147,8 @@ class Daemon:
             insertion.configure(config)
         self._watcher.repeat_after(0)  # for the lists of readers
         await self.refresh_enrollments()
+        for note in await asyncio.to_thread(notes, config):
+            log.warning("part of a trust file is not used", problem=note)
         log.info("reloaded")
 
     def is_authenticated(self, user: str) -> bool:

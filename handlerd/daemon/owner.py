@@ -18,7 +18,7 @@ from handlerd.logs import log
 from handlerd.machine import events
 from handlerd.machine.effects import Identify
 from handlerd.machine.events import Identity
-from handlerd.trust import certificates, mapping, owners, validation
+from handlerd.trust import certificates, owners, validation
 from handlerd.trust.owners import Owners
 from handlerd.trust.owners import may_have_card as may_have_card
 from handlerd.trust.pin_kinds import PinKinds
@@ -94,7 +94,8 @@ class Owner:
                 named = (found.missing,) if accounts.has_directory() else ()
                 fact = events.LookupFailed(self._insertion, shown, problem, named)
             else:
-                fact = events.Identified(self._insertion, shown.owned_by(found.users), problem)
+                identity = shown.owned_by(found.users)
+                fact = events.Identified(self._insertion, identity, problem, found.may_change)
             self._post(fact, number)
         return found
 
@@ -109,13 +110,13 @@ class Owner:
     def check_claim(self, user: str) -> None:
         """Raise if the card is known to be somebody else's."""
         if (found := self.look_up()) and user not in found.users:
-            raise _wrong_card(user)
+            raise self._not_theirs(user)
 
     def check_anonymous(self, card: Card, user: str) -> None:
         """The PIN of someone who can have no card of this kind must not cost this one a try."""
         whole, damaged = Store(self.config.state_dir).entries(user)
         enrolled = any(enrollment.profile == card.profile for enrollment in whole)
-        if not enrolled and not mapping.may_map_to(user, self.config.mappings):
+        if not enrolled and not owners.needs_no_enrolment(user, self.config):
             raise damaged[0] if damaged else _wrong_card(user)
 
     def accept(self, der: bytes, user: str) -> x509.Certificate:
@@ -125,11 +126,17 @@ class Owner:
         if user in found.by_key:
             raise Refusal(Failure.UNTRUSTED, owners.enrol_again(certificate, user))
         if user not in found.users:
-            raise _wrong_card(user)
+            raise self._not_theirs(user)
         store, keys = Store(self.config.state_dir), KEYS[self.identity.profile]
         pinned = user in found.enrolled and store.get(user, self.identity.fingerprint).pinned
         self._path = validation.validate(certificate, keys, self.config, pinned, remember=True)
         return certificate
+
+    def _not_theirs(self, user: str) -> Refusal:
+        if not (self.config.mappings or self.config.directory != "none"):
+            return _wrong_card(user)
+        source = "no mapping rule" if self.config.directory == "none" else "neither a rule nor SSSD"
+        return Refusal(Failure.WRONG_CARD, f"This is not {user}'s card: {source} says that it is.")
 
     def _replace(self, shown: Identity) -> None:
         """A card that contradicts itself is another card."""

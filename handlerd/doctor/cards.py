@@ -5,19 +5,21 @@ from collections.abc import Iterator
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
+from cryptography import x509
+
 from handlerd.cards.keys import TEST_KEY
 from handlerd.cards.profiles import KEYS, channel_terms, opened
 from handlerd.config import Config
-from handlerd.doctor import Finding
+from handlerd.doctor import Finding, fleet
 from handlerd.errors import Failure, Refusal
 from handlerd.pcsc.connection import Connection
 from handlerd.pcsc.context import Context, PcscError
 from handlerd.text import count_tries
-from handlerd.trust import certificates, explanation, mapping, validation
+from handlerd.trust import certificates, explanation, owners, validation
 from handlerd.trust.store import Enrollment, Store
 from handlerd.worker import Worker
 
-_PATIENCE = 10
+_PATIENCE = 20
 _EXPIRY_WARNING = timedelta(days=30)
 _RESTART_PCSCD = "sudo systemctl enable --now pcscd.socket; sudo systemctl restart pcscd"
 _CARD_FIXES = {
@@ -64,12 +66,16 @@ def _hardware(user: str, config: Config) -> Iterator[Finding]:
         yield Finding("readers", "ok", name)
     if not cards:
         yield Finding("card", "failed", "No card is inserted.", "Insert your card.")
-    findings = [_card(reader, counter, user, config) for reader, counter in cards.items()]
+    seen: list[x509.Certificate] = []
+    findings = [_card(reader, counter, user, config, seen) for reader, counter in cards.items()]
     # Beside a card that works, the others are somebody else's business.
     yield from [finding for finding in findings if finding.status != "failed"] or findings
+    yield from fleet.gaps(seen, config)
 
 
-def _card(reader: str, counter: int, user: str, config: Config) -> Finding:
+def _card(
+    reader: str, counter: int, user: str, config: Config, seen: list[x509.Certificate]
+) -> Finding:
     # Without a secure channel, whose keys only a login may put to the test.
     plain = replace(config, enroller_secure_channel="none")
     try:
@@ -82,20 +88,25 @@ def _card(reader: str, counter: int, user: str, config: Config) -> Finding:
     if tries == 0:
         fix = "Have its issuer unblock it. For a YubiKey: `ykman piv access unblock-pin`."
         return Finding("card", "failed", f"{what} is blocked.", fix)
+    how = ""
     if der and _may_read_store(config):
-        owner = Store(config.state_dir).owner(certificates.fingerprint(der))
-        if not owner and config.mappings:
-            found = explanation.explain(certificates.parse(der), config)
-            if found.user != user or not found.trusted:
-                detail = found.problem or f"{what} maps to {found.user or 'nobody'}."
+        seen.append(certificates.parse(der))
+        enrolled = Store(config.state_dir).owners(certificates.fingerprint(der))
+        if not enrolled and (config.mappings or config.directory != "none"):
+            found = explanation.explain(seen[-1], config)
+            how = "; " + "; ".join(found.why[1:]).removesuffix(".")
+            if user not in found.users or not found.trusted:
+                detail = (
+                    found.problem or f"{what} maps to {', '.join(found.users) or 'nobody'}{how}."
+                )
                 return Finding("card", "failed", detail, "sudo handlerd explain")
-        elif owner != user:
-            detail = f"{what} is enrolled for {owner or 'nobody'}."
+        elif user not in enrolled:
+            detail = f"{what} is enrolled for {', '.join(enrolled) or 'nobody'}."
             return Finding("card", "failed", detail, f"sudo handlerd enroll {user}")
     if tries is not None and tries < 3:
         fix = "Log in with the right PIN to get them back: `handlerd login`."
         return Finding("card", "warning", f"{what} has {count_tries(tries)}.", fix)
-    return Finding("card", "ok", f"{what} answers.")
+    return Finding("card", "ok", f"{what} answers{how}.")
 
 
 def enrollments(user: str, config: Config) -> Iterator[Finding]:
@@ -105,8 +116,8 @@ def enrollments(user: str, config: Config) -> Iterator[Finding]:
     whole, damaged = Store(config.state_dir).entries(user)
     for problem in damaged:
         yield Finding("enrolment", "failed", str(problem), f"sudo handlerd unenroll {user} CARD")
-    if not whole and mapping.may_map_to(user, config.mappings):
-        yield Finding("enrolment", "ok", f"{user} needs none if a mapping rule matches the card.")
+    if not whole and owners.needs_no_enrolment(user, config):
+        yield Finding("enrolment", "ok", f"{user} needs none if a rule or SSSD names them.")
     elif not whole and not damaged:
         yield Finding("enrolment", "failed", f"{user} has no card.", f"sudo handlerd enroll {user}")
     for enrollment in whole:

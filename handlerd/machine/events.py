@@ -102,6 +102,7 @@ class Identified:
     insertion: int
     identity: Identity
     problem: str = ""  # why it is nobody's, or what its owner should know
+    may_change: bool = False  # a directory that is offline also says "nobody" of a new card
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from handlerd.machine.history import History
 _SETTLES = {
     "owner_found": ("known", "note_answer"),
     "no_owner": ("nobodys", "note_answer"),
+    "no_owner_yet": ("nobodys", "retry_lookup"),
 }
 
 TABLE: Table = {
@@ -95,8 +96,10 @@ class Ownership:
 
     def learn(self, fact: Fact, history: History) -> None:
         match fact:
-            case Identified(_, identity):
-                self.fire("owner_found" if identity.user else "no_owner", fact)
+            case Identified(_, identity) if identity.user:
+                self.fire("owner_found", fact)
+            case Identified():
+                self.fire("no_owner_yet" if fact.may_change else "no_owner", fact)
             case Hidden():
                 self.fire("hidden", fact)
             case Unreadable():
@@ -140,7 +143,7 @@ class Ownership:
         reset = self._transmit_errors >= _ERRORS_BEFORE_RESET and not self._was_reset
         self._retry(Step.RESET if reset else Step.READ, fact.problem)
 
-    def retry_lookup(self, fact: LookupFailed) -> None:
+    def retry_lookup(self, fact: LookupFailed | Identified) -> None:
         self.shown, self._transmit_errors = fact.identity, 0
         self._retry(Step.LOOK_UP, fact.problem)
 

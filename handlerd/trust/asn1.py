@@ -9,11 +9,15 @@ from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from handlerd.trust import certificates
 
 
-def certificate(original: x509.Certificate) -> Any:
-    """Its `dump` may give other bytes than the original's, so never go back that way."""
+def certificate(original: x509.Certificate, kind: Any = None) -> Any:
+    """As an asn1crypto Certificate, or as this subclass of it."""
     from asn1crypto.x509 import Certificate
 
-    return Certificate.load(certificates.to_der(original))
+    parsed = (kind or Certificate).load(certificates.to_der(original))
+    # asn1crypto encodes anew whatever has a length that ends in 0x80. That rewrites addresses
+    # such as ldap:///CN=A%20CA, and the signature would no longer fit.
+    parsed["tbs_certificate"].dump = lambda force=False: original.tbs_certificate_bytes
+    return parsed
 
 
 @functools.lru_cache(maxsize=256)

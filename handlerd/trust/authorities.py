@@ -2,7 +2,9 @@
 
 import asyncio
 import functools
-from collections.abc import Collection, Iterable
+import warnings
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -11,20 +13,25 @@ from cryptography import x509
 
 from handlerd import files
 from handlerd.config import Config
-from handlerd.errors import Failure, Refusal
+from handlerd.errors import Failure, Refusal, bad_setup
 from handlerd.text import printable
-from handlerd.trust import asn1, bundles, certificates
+from handlerd.trust import asn1, bundles, certificates, constraints
 from handlerd.trust.certificates import is_self_signed, untrusted
 
+_MAX_PATHS = 64
 _Contents = tuple[tuple[bytes, str, bool], ...]
 
 
 class Authorities:
     def __init__(self, trusted: list[x509.Certificate], others: list[x509.Certificate]) -> None:
         self.all = tuple(dict.fromkeys(trusted + others))
+        self.errors: list[str] = []  # files that gave no CA
+        self.notes: list[str] = []  # what else was not used
+        self.with_crls: list[Path] = []  # CA files that hold CRLs too
+        self._paths: dict[object, list[x509.Certificate]] = {}
         # A CA below another trusted one is checked against that, and so can be revoked.
         self._anchors = {
-            ca for ca in trusted if is_self_signed(ca) or {*self._above(ca)} & {*trusted} <= {ca}
+            ca for ca in trusted if is_self_signed(ca) or {*self.above(ca)} & {*trusted} <= {ca}
         }
 
     def editions_of(self, ca: x509.Certificate) -> list[x509.Certificate]:
@@ -40,21 +47,46 @@ class Authorities:
         allow_sha1: bool = False,
         avoid: Collection[x509.Certificate] = (),
     ) -> list[x509.Certificate]:
-        """The validated path, from its anchor down. Revocation is not looked at."""
+        """The validated path, from its anchor down. Revocation is not looked at.
+
+        Only time can change the result for the same CAs, so it is kept while the path is in date.
+        """
+        question = certificate, frozenset(policies), allow_sha1, frozenset(avoid)
+        if not (path := self._paths.get(question)) or not all(map(_in_force, path)):
+            path = self._find_path(*question)
+            if len(self._paths) >= _MAX_PATHS:
+                self._paths.clear()
+            self._paths[question] = path
+        return list(path)
+
+    def above(self, certificate: x509.Certificate) -> list[x509.Certificate]:
+        """The CAs whose names could be on its path; a large bundle then costs a login nothing."""
+        names = [asn1.comparable(certificate.issuer)]
+        for name in names:
+            issuers = {asn1.comparable(ca.issuer) for ca in self._by_name.get(name, ())}
+            names += sorted(issuers.difference(names))
+        return [ca for name in names for ca in self._by_name.get(name, ())]
+
+    def _find_path(
+        self,
+        certificate: x509.Certificate,
+        wanted: frozenset[str],
+        allow_sha1: bool,
+        avoid: Collection[x509.Certificate],
+    ) -> list[x509.Certificate]:
         from pyhanko_certvalidator import CertificateValidator, ValidationContext, errors
         from pyhanko_certvalidator.policy_decl import PKIXValidationParams
 
         if not self._anchors:
-            raise untrusted("no CA is configured in [trust] ca_files")
-        above = [
-            ca for ca in self._above(certificate) if ca not in avoid and not self._outdated(ca)
-        ]
-        wanted = frozenset(policies)
+            raise self._no_path("no CA is configured in [trust] ca_files")
+        above = [ca for ca in self.above(certificate) if ca not in avoid and not self._outdated(ca)]
         demands = PKIXValidationParams(wanted, initial_explicit_policy=True) if wanted else None
         try:
             context = ValidationContext(
                 trust_roots=[_anchor(ca) for ca in above if ca in self._anchors],
-                other_certs=[asn1.certificate(ca) for ca in above if ca not in self._anchors],
+                other_certs=[
+                    constraints.for_validator(ca) for ca in above if ca not in self._anchors
+                ],
                 weak_hash_algos={"md2", "md5"} if allow_sha1 else {"md2", "md5", "sha1"},
             )
             validator = CertificateValidator(asn1.certificate(certificate), None, context, demands)
@@ -62,31 +94,31 @@ class Authorities:
         except errors.PathBuildingError:
             issuer = certificates.spell(certificate.issuer)
             if above:
-                raise untrusted(f"no path leads from [trust] ca_files to {issuer}") from None
-            raise untrusted(f"its issuer, {issuer}, is not in [trust] ca_files") from None
+                raise self._no_path(f"no path leads from [trust] ca_files to {issuer}") from None
+            raise self._no_path(f"its issuer, {issuer}, is not in [trust] ca_files") from None
         except (errors.ExpiredError, errors.NotYetValidError) as error:
             raise Refusal(Failure.EXPIRED, f"{printable(str(error))}.") from None
-        except (errors.ValidationError, NotImplementedError, ValueError, TypeError) as error:
+        except errors.ValidationError as error:
             raise untrusted(printable(str(error)).rstrip(".")) from None
+        except Exception:  # noqa: BLE001 - the library has no one error for what it cannot handle
+            odd = "an algorithm, a name constraint or an encoding that is not supported"
+            raise untrusted(f"its path has {odd}") from None
         by_signature = {ca.signature: ca for ca in above}
         links = list(found.iter_certs(include_root=True))[:-1]
         path = [*(by_signature[link.signature] for link in links), certificate]
         basic = certificates.extension(path[0], x509.BasicConstraints)
         if basic and not basic.ca and len(path) > 1:
             raise untrusted(f"{certificates.subject(path[0])} is not a CA")
+        constraints.check_other_names(path)
         return path
+
+    def _no_path(self, reason: str) -> Refusal:
+        """The CA may be in a file that cannot be read."""
+        return bad_setup(self.errors[0]) if self.errors else untrusted(reason)
 
     def _outdated(self, ca: x509.Certificate) -> bool:
         """It is outside its dates, and another edition of it is not."""
         return not _in_force(ca) and any(map(_in_force, self.editions_of(ca)))
-
-    def _above(self, certificate: x509.Certificate) -> list[x509.Certificate]:
-        """The CAs whose names could be on its path; a large bundle then costs a login nothing."""
-        names = [asn1.comparable(certificate.issuer)]
-        for name in names:
-            issuers = {asn1.comparable(ca.issuer) for ca in self._by_name.get(name, ())}
-            names += sorted(issuers.difference(names))
-        return [ca for name in names for ca in self._by_name.get(name, ())]
 
     @functools.cached_property
     def _by_name(self) -> dict[str, list[x509.Certificate]]:
@@ -97,21 +129,62 @@ class Authorities:
 
 
 def load(config: Config) -> Authorities:
-    """The files are read afresh each time, and parsed again if they have changed."""
-    return _parse(_read(config.ca_files), _read(config.intermediate_files))
+    """The files are read afresh each time, and parsed again if they have changed. What cannot be
+    used is named in the result, and the rest works."""
+    errors: list[str] = []
+    notes: list[str] = []
+    groups = [_read(paths, errors, notes) for paths in (config.ca_files, config.intermediate_files)]
+    return _parse(tuple(errors), tuple(notes), *groups)
 
 
-def _read(paths: Iterable[Path]) -> _Contents:
-    return tuple(
-        (files.read_bytes(path, bundles.MAX_CERTIFICATES), str(path), named)
-        for path, named in bundles.expand(paths, bundles.CERTIFICATE_NAMES)
-    )
+def _read(paths: Iterable[Path], errors: list[str], notes: list[str]) -> _Contents:
+    found = []
+    for entry in paths:
+        with _noting(errors):
+            for path, named in bundles.expand([entry], bundles.CERTIFICATE_NAMES, notes.append):
+                with _noting(errors):
+                    data = files.read_protected(path, bundles.MAX_CERTIFICATES)
+                    found.append((data, str(path), named))
+    return tuple(found)
+
+
+@contextmanager
+def _noting(errors: list[str]) -> Iterator[None]:
+    try:
+        yield
+    except Refusal as refusal:
+        errors.append(str(refusal))
 
 
 @functools.lru_cache(maxsize=1)
-def _parse(*groups: _Contents) -> Authorities:
-    trusted, others = ([ca for file in g for ca in bundles.certificates(*file)] for g in groups)
-    return Authorities(trusted, others)
+def _parse(errors: tuple[str, ...], notes: tuple[str, ...], *groups: _Contents) -> Authorities:
+    found: list[list[x509.Certificate]] = [[] for _ in groups]
+    all_errors, all_notes, with_crls = [*errors], [*notes], []
+    for cas, group in zip(found, groups, strict=True):
+        for data, source, named in group:
+            contents = bundles.read(data)
+            cas += contents.certificates
+            with_crls += [Path(source)] * bool(contents.crls)
+            if not contents.certificates:
+                with _noting(all_errors):
+                    bundles.check(contents, source, "certificate", named and not contents.left_out)
+                contents.damaged.clear()
+            remarks = [
+                *contents.damaged,
+                *filter(None, map(_flaw, contents.certificates)),
+                *contents.left_out,
+            ]
+            all_notes += [f"{source}: {remark}" for remark in remarks]
+    authorities = Authorities(*found)
+    authorities.errors, authorities.notes, authorities.with_crls = all_errors, all_notes, with_crls
+    return authorities
+
+
+def _flaw(ca: x509.Certificate) -> str:
+    with warnings.catch_warnings(action="ignore"), suppress(*certificates.DAMAGED):
+        if certificates.public_key_bytes(ca) and ca.extensions is not None:
+            return ""
+    return f"the key or the extensions of {certificates.subject(ca)} cannot be read"
 
 
 def _in_force(ca: x509.Certificate) -> bool:
@@ -128,10 +201,10 @@ def _anchor(ca: x509.Certificate) -> Any:
     )
     from pyhanko_certvalidator.policy_decl import PKIXValidationParams
 
-    parsed, limits = asn1.certificate(ca), None
-    if (constraints := parsed.name_constraints_value) is not None:
+    parsed, limits = constraints.for_validator(ca), None
+    if (subtrees := parsed.name_constraints_value) is not None:
         permitted, excluded = (
-            process_general_subtrees(constraints[kind]) if constraints[kind] else {}
+            process_general_subtrees(subtrees[kind]) if subtrees[kind] else {}
             for kind in ("permitted_subtrees", "excluded_subtrees")
         )
         limits = PKIXValidationParams(

@@ -1,6 +1,7 @@
 """Reading a certificate."""
 
 import hashlib
+from contextlib import suppress
 from typing import TypeVar
 
 from cryptography import x509
@@ -12,6 +13,7 @@ from handlerd.cards.apdu import card_error
 from handlerd.cards.card import Key
 from handlerd.errors import Failure, Refusal
 from handlerd.text import printable
+from handlerd.trust import der as elements
 
 E = TypeVar("E", bound=x509.ExtensionType)
 DAMAGED = (
@@ -23,6 +25,7 @@ DAMAGED = (
     x509.UnsupportedGeneralNameType,
 )
 UPN = x509.ObjectIdentifier("1.3.6.1.4.1.311.20.2.3")
+_UTF8_STRING = 0x0C
 ATTRIBUTES = {
     "emailAddress": x509.NameOID.EMAIL_ADDRESS,
     "serialNumber": x509.NameOID.SERIAL_NUMBER,
@@ -76,6 +79,14 @@ def extension(certificate: x509.Certificate, kind: type[E]) -> E | None:
         return None
     except DAMAGED:
         raise untrusted(f"the extensions of {subject(certificate)} cannot be read") from None
+
+
+def other_name_text(name: x509.OtherName) -> str:
+    """Of a name that is a UTF8String, as a UPN is."""
+    with suppress(ValueError):
+        if (text := elements.element(name.value)).tag == _UTF8_STRING:
+            return name.value[text.body : text.end].decode()
+    return "(not text)"
 
 
 def key_type(certificate: x509.Certificate) -> Key | None:

@@ -1,7 +1,8 @@
-"""A CRL, boiled down to 8 bytes an entry and a search that takes no time."""
+"""An index of a CRL: 8 bytes for each entry, sorted for a binary search."""
 
 import bisect
 import hashlib
+import re
 from array import array
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -9,17 +10,20 @@ from datetime import datetime
 from typing import Any, TypeVar
 
 from cryptography import x509
-from cryptography.hazmat.primitives.serialization import Encoding
 from cryptography.x509 import ReasonFlags
 
 from handlerd.errors import bad_setup
-from handlerd.trust import asn1, bundles, certificates
+from handlerd.trust import addresses, asn1, bundles, certificates, der
 
 E = TypeVar("E", bound=x509.ExtensionType)
+_Keys = dict[ReasonFlags | None, list[int]]
 ALL_REASONS = frozenset(ReasonFlags) - {ReasonFlags.unspecified, ReasonFlags.remove_from_crl}
 _UNDERSTOOD = (x509.IssuingDistributionPoint, x509.DeltaCRLIndicator, x509.CRLNumber)
-# Reading the extensions of every entry is slow, and needed only if one of these is there.
-_HOLD_OR_RELEASE = [bytes.fromhex(f"0603551d1504030a01{code}") for code in ("06", "08")]
+# An entry's reason code, critical or not, if it is a hold or the release from one.
+_HOLD_OR_RELEASE = re.compile(rb"\x06\x03\x55\x1d\x15(?:\x01\x01\xff)?\x04\x03\x0a\x01([\x06\x08])")
+_KINDS = {b"\x06": ReasonFlags.certificate_hold, b"\x08": ReasonFlags.remove_from_crl}
+_CA_VERSION = x509.ObjectIdentifier("1.3.6.1.4.1.311.21.1")  # Microsoft's number of the CA's key
+_PRIME = 2**64 - 59
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,7 @@ class Scope:
     indirect: bool = False
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Listing:
     issuer: str
     signers: tuple[int, ...]  # where the CAs whose key signed it are in `Authorities.all`
@@ -43,6 +47,10 @@ class Listing:
     next_update: datetime | None
     entries: dict[ReasonFlags | None, bytes]  # by hold, release, or None for good and all
     configured: bool = False  # rather than fetched
+    own_key_only: bool = False  # it says nothing about what the CA's other keys have signed
+    base: int | None = None  # of a delta: the number of the oldest complete list that it adds to
+    delta_urls: tuple[str, ...] = ()
+    has_deltas: bool = False
 
     @property
     def series(self) -> str:
@@ -53,7 +61,7 @@ class Listing:
 
     def lists(self, certificate: x509.Certificate, kind: ReasonFlags | None = None) -> bool:
         keys = memoryview(self.entries[kind]).cast("Q")
-        key = _hash(asn1.comparable(certificate.issuer), certificate.serial_number)
+        key = (_salt(asn1.comparable(certificate.issuer)) + certificate.serial_number) % _PRIME
         position = bisect.bisect_left(keys, key)
         return position < len(keys) and keys[position] == key
 
@@ -86,25 +94,40 @@ class Listing:
         return self.issuer in map(asn1.comparable, issuers)
 
 
-def boil_down(
-    data: bytes, source: str, needed: bool, cas: Sequence[x509.Certificate]
+def index_crls(
+    data: bytes, source: str, needed: bool, cas: Sequence[x509.Certificate], entries: bool = True
+) -> list[Listing]:
+    """Without `entries`, the result only says who made each list and when, but comes quickly."""
+    contents = bundles.read(data)
+    bundles.check(contents, source, "CRL", needed and not contents.crls)
+    return index_contents(contents, source, cas, entries)
+
+
+boil_down = index_crls  # its name in the first release
+
+
+def index_contents(
+    contents: bundles.Contents, source: str, cas: Sequence[x509.Certificate], entries: bool = True
 ) -> list[Listing]:
     try:
-        return [_listing(crl, cas) for crl in bundles.crls(data, source, needed)]
+        return [_listing(crl, data, cas, entries) for crl, data in contents.crls]
     except certificates.DAMAGED:
         raise bad_setup(f"{source}: has a damaged CRL") from None
 
 
-def _listing(crl: x509.CertificateRevocationList, cas: Sequence[x509.Certificate]) -> Listing:
-    from asn1crypto.crl import CertificateList
+def _listing(
+    crl: x509.CertificateRevocationList, data: bytes, cas: Sequence[x509.Certificate], entries: bool
+) -> Listing:
+    from asn1crypto.algos import SignedDigestAlgorithm
 
-    der, issuer = crl.public_bytes(Encoding.DER), asn1.comparable(crl.issuer)
-    algorithm = CertificateList.load(der)["signature_algorithm"]
+    issuer = asn1.comparable(crl.issuer)
+    signed, named, _ = der.children(data, der.element(data))
+    algorithm = SignedDigestAlgorithm.load(data[named.start : named.end])
     signers = tuple(
         place
         for place, ca in enumerate(cas)
         if asn1.comparable(ca.subject) == issuer
-        and asn1.is_signed_by(ca, crl.tbs_certlist_bytes, algorithm, crl.signature)
+        and asn1.is_signed_by(ca, data[signed.start : signed.end], algorithm, crl.signature)
     )
     scope = Scope()
     if point := _find(crl.extensions, x509.IssuingDistributionPoint):
@@ -115,39 +138,67 @@ def _listing(crl: x509.CertificateRevocationList, cas: Sequence[x509.Certificate
             reasons=point.only_some_reasons or ALL_REASONS,
             indirect=point.indirect_crl,
         )
-    complete = not _find(crl.extensions, x509.DeltaCRLIndicator) and all(
+    delta = _find(crl.extensions, x509.DeltaCRLIndicator)
+    complete = not delta and all(
         isinstance(extension.value, _UNDERSTOOD) or not extension.critical
         for extension in crl.extensions
     )
-    number = _find(crl.extensions, x509.CRLNumber)
-    issued = crl.last_update_utc, number.crl_number if number else 0
-    closely = scope.indirect or any(mark in der for mark in _HOLD_OR_RELEASE)
-    entries = _entries(crl, closely, scope.indirect)
-    return Listing(issuer, signers, scope, complete, issued, crl.next_update_utc, entries)
+    number, deltas = _find(crl.extensions, x509.CRLNumber), _find(crl.extensions, x509.FreshestCRL)
+    keys: _Keys = {kind: [] for kind in (None, *_KINDS.values())}
+    if entries and scope.indirect:
+        _add_indirect_entries(keys, crl)
+    elif entries:
+        _add_entries(keys, data, signed, _salt(issuer))
+    return Listing(
+        issuer,
+        signers,
+        scope,
+        complete,
+        (crl.last_update_utc, number.crl_number if number else 0),
+        crl.next_update_utc,
+        {kind: array("Q", sorted(found)).tobytes() for kind, found in keys.items()},
+        own_key_only=any(extension.oid == _CA_VERSION for extension in crl.extensions),
+        base=delta.crl_number if delta else None,
+        delta_urls=tuple(addresses.on_the_web(deltas or ())),
+        has_deltas=deltas is not None,
+    )
 
 
-def _entries(
-    crl: x509.CertificateRevocationList, closely: bool, indirect: bool
-) -> dict[ReasonFlags | None, bytes]:
-    keys: dict[ReasonFlags | None, list[int]] = {
-        kind: [] for kind in (None, ReasonFlags.certificate_hold, ReasonFlags.remove_from_crl)
-    }
-    issuer = asn1.comparable(crl.issuer)
+def _add_entries(keys: _Keys, data: bytes, signed: der.Element, salt: int) -> None:
+    """cryptography has checked the encoding, but takes ten times as long to give the entries."""
+    parts = [part for part in der.children(data, signed) if part.tag == der.SEQUENCE]
+    for listed in parts[2:]:  # after the algorithm and the issuer, unless it is empty
+        position, end, revoked = listed.body, listed.end, keys[None].append
+        marks = _HOLD_OR_RELEASE.finditer(data, position, end)
+        mark = next(marks, None)
+        while position < end:
+            if (size := data[position + 1]) < 0x80:
+                body, position = position + 2, position + 2 + size
+            else:
+                _, _, body, position = der.element(data, position)
+            if (size := data[body + 1]) >= 0x80:
+                raise ValueError("the serial number is far too long")
+            after = body + 2 + size
+            key = (salt + int.from_bytes(data[body + 2 : after], signed=True)) % _PRIME
+            add = revoked
+            while mark and mark.start() < position:
+                add = keys[_KINDS[mark[1]]].append if mark.start() >= after else add
+                mark = next(marks, None)
+            add(key)
+
+
+def _add_indirect_entries(keys: _Keys, crl: x509.CertificateRevocationList) -> None:
+    salt = _salt(asn1.comparable(crl.issuer))
     for entry in crl:
-        kind = None
-        if closely:
-            if indirect and (
-                name := _directory_name(_find(entry.extensions, x509.CertificateIssuer))
-            ):
-                issuer = asn1.comparable(name)
-            if (reason := _find(entry.extensions, x509.CRLReason)) and reason.reason in keys:
-                kind = reason.reason
-        keys[kind].append(_hash(issuer, entry.serial_number))
-    return {kind: array("Q", sorted(found)).tobytes() for kind, found in keys.items()}
+        if name := _directory_name(_find(entry.extensions, x509.CertificateIssuer)):
+            salt = _salt(asn1.comparable(name))
+        reason = _find(entry.extensions, x509.CRLReason)
+        kind = reason.reason if reason and reason.reason in keys else None
+        keys[kind].append((salt + entry.serial_number) % _PRIME)
 
 
-def _hash(issuer: str, serial: int) -> int:
-    return int.from_bytes(hashlib.blake2s(f"{serial:x} {issuer}".encode(), digest_size=8).digest())
+def _salt(issuer: str) -> int:
+    return int.from_bytes(hashlib.blake2s(issuer.encode(), digest_size=8).digest())
 
 
 def _find(extensions: x509.Extensions, kind: type[E]) -> E | None:

@@ -24,14 +24,22 @@ class Explanation:
     path: list[dict[str, str]] = field(default_factory=list)  # from the anchor down
     user: str = ""
     why: list[str] = field(default_factory=list)
+    users: list[str] = field(default_factory=list)  # `user` is the first of them
+    warnings: list[str] = field(default_factory=list)
 
 
 def explain(certificate: x509.Certificate, config: Config) -> Explanation:
     card = certificates.fingerprint(certificates.to_der(certificate))
     names = certificates.subject(certificate), certificates.spell(certificate.issuer)
     found, store, pinned = Explanation(*names, card), Store(config.state_dir), False
-    owned = owners.look_up(certificate, config)
-    found.user, found.why = next(iter(owned.enrolled + owned.mapped), ""), owned.why
+    try:
+        owned = owners.look_up(certificate, config)
+    except Refusal as refusal:
+        if refusal.failure is not Failure.DIRECTORY:
+            raise
+        owned = owners.Owners(why=[str(refusal)])
+    found.users, found.why = owned.enrolled + owned.mapped, owned.why
+    found.user = next(iter(found.users), "")
     for owner in owned.enrolled:
         pinned = store.get(owner, card).pinned
         found.why.append(f"it is enrolled{' and pinned' * pinned} for {owner}")
@@ -42,9 +50,11 @@ def explain(certificate: x509.Certificate, config: Config) -> Explanation:
         if refusal.failure is Failure.BAD_SETUP:
             raise
         found.trusted, found.problem = False, str(refusal)
+    revocation = Revocation(config, cas := authorities.load(config))
+    found.warnings = cas.errors + cas.notes + revocation.notes
     with suppress(Refusal):  # the validation has said why there is none
-        cas = authorities.load(config)
-        path, standings = validation.best_path(certificate, config, cas, Revocation(config, cas))
+        path, standings = validation.best_path(certificate, config, cas, revocation)
+        found.warnings += [f"{certificates.subject(c)}: {why}" for c, why in revocation.gaps(path)]
         found.path = [
             {"subject": certificates.subject(link), "revocation": standings.get(link, "anchor")}
             for link in path

@@ -1,13 +1,15 @@
 """Which accounts a certificate belongs to. That says nothing about trusting it: a card whose
 certificate has expired still locks for its owner."""
 
+import shlex
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 
 from cryptography import x509
 
+from handlerd import accounts
 from handlerd.config import Config
-from handlerd.trust import certificates, mapping
+from handlerd.trust import certificates, directory, mapping
 from handlerd.trust.store import Store
 
 EXPIRY_WARNING = timedelta(days=14)
@@ -20,6 +22,7 @@ class Owners:
     # They have enrolled this key with another certificate. It locks for them, but cannot log in.
     by_key: list[str] = field(default_factory=list)
     missing: str = ""  # an account that a rule names, and that the name service does not find
+    may_change: bool = False  # SSSD said nobody, as it also does for a new card while offline
     why: list[str] = field(default_factory=list)
 
     @property
@@ -28,14 +31,21 @@ class Owners:
 
 
 def look_up(certificate: x509.Certificate, config: Config) -> Owners:
-    """An enrolment names the owner, and failing that a mapping rule. Raises if it cannot tell."""
+    """An enrolment names the owner, failing that a mapping rule, and failing that the directory.
+
+    Raises if it cannot tell.
+    """
     store = Store(config.state_dir)
-    if enrolled := store.owners(certificates.fingerprint(certificates.to_der(certificate))):
+    der = certificates.to_der(certificate)
+    if enrolled := store.owners(certificates.fingerprint(der)):
         return Owners(enrolled)
     verdict = mapping.account_for(certificate, config.mappings)
-    found = Owners(mapped=[verdict.user] if verdict.user else [], missing=verdict.missing)
+    found = Owners(mapped=verdict.users, missing=verdict.missing)
     rules = [f"rule {number}: {why}" for number, why in enumerate(verdict.reasons, 1)]
     found.why = ["it is not enrolled", *(rules or ["there are no mapping rules"])]
+    if config.directory != "none" and not found.mapped:
+        found.mapped, remarks = directory.accounts_for(der)
+        found.why, found.may_change = found.why + remarks, not found.mapped
     found.by_key = [user for user in store.owners_of_key(certificate) if user not in found.mapped]
     found.why += [f"its key is enrolled for {user}, so it only locks" for user in found.by_key]
     return found
@@ -45,10 +55,11 @@ def remark(certificate: x509.Certificate, found: Owners, config: Config) -> str:
     """Why the card is nobody's, or what its owner should know. Empty if all is well."""
     if found.by_key:
         return enrol_again(certificate, found.by_key[0])
-    if found.missing:
+    if found.missing and not found.users:
         return f"A mapping rule names the account {found.missing}, which cannot be found."
     if not found.users:
         rules = ", and no mapping rule gives it an account" if config.mappings else ""
+        rules = ", and the directory has no account for it" if found.may_change else rules
         return f"The card is not enrolled{rules}."
     end = certificate.not_valid_after_utc
     if (left := end - datetime.now(UTC)) > EXPIRY_WARNING:
@@ -61,10 +72,15 @@ def enrol_again(certificate: x509.Certificate, user: str) -> str:
     option = " --trust-self-signed" if certificates.is_self_signed(certificate) else ""
     return (
         "The card has a new certificate, so it only locks. "
-        f"Enrol it again: `sudo handlerd enroll {user}{option}`."
+        f"Enrol it again: `sudo handlerd enroll {shlex.quote(user)}{option}`."
     )
 
 
 def may_have_card(user: str, config: Config) -> bool:
-    enrolled = bool(Store(config.state_dir).fingerprints(user))
-    return enrolled or mapping.may_map_to(user, config.mappings)
+    return bool(Store(config.state_dir).fingerprints(user)) or needs_no_enrolment(user, config)
+
+
+def needs_no_enrolment(user: str, config: Config) -> bool:
+    """Whether a rule or the directory could give this account a card."""
+    by_directory = config.directory != "none" and not accounts.is_system(accounts.find(user))
+    return by_directory or mapping.may_map_to(user, config.mappings)

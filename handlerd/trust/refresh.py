@@ -13,9 +13,9 @@ from cryptography import x509
 from handlerd import files
 from handlerd.config import Config
 from handlerd.errors import Refusal
-from handlerd.trust import authorities, bundles, certificates, download, ocsp, validation
+from handlerd.trust import addresses, authorities, bundles, certificates, download, ocsp, validation
 from handlerd.trust.cache import MAX_OCSP, Cache
-from handlerd.trust.crl_index import Listing, boil_down
+from handlerd.trust.crl_index import Listing, index_crls
 from handlerd.trust.revocation import SKEW, Revocation, Standing
 from handlerd.trust.store import Store
 
@@ -24,14 +24,15 @@ _Issued = tuple[datetime, int]
 
 @dataclass(frozen=True)
 class Result:
-    kind: str  # "crl", "ocsp" or "certificate"
+    kind: str  # "crl", "ocsp", "certificate" or "warning"
     source: str
     ok: bool
     detail: str
 
 
 class Refresh:
-    """An address is used only if the settings give it, or a certificate with a valid path."""
+    """An address is used only if it is from the settings, a signed CRL, or a certificate with a
+    valid path."""
 
     def __init__(self, config: Config) -> None:
         self._config = config
@@ -43,11 +44,19 @@ class Refresh:
         paths = list(self._paths())
         issuers = {link: issuer for path in paths for issuer, link in itertools.pairwise(path)}
         self._mark(paths)  # before a newer list, which may have dropped them, replaces the old
-        urls = [*self._config.crl_urls, *(url for link in issuers for url in _crl_urls(link))]
-        for url in dict.fromkeys(urls):
+        named = (url for link in issuers for url in addresses.crl_urls(link))
+        urls = [*dict.fromkeys([*self._config.crl_urls, *named])]
+        for url in urls:
+            yield _attempt("crl", url, partial(self._fetch_crl, url))
+        # Microsoft's CA gives the address of the delta CRL in the complete one.
+        lists = Revocation(self._config, self._cas).listings
+        bases = [one for one in lists if one.signers and one.complete]
+        for url in dict.fromkeys(
+            u for one in _latest(bases) for u in one.delta_urls if u not in urls
+        ):
             yield _attempt("crl", url, partial(self._fetch_crl, url))
         for link, issuer in issuers.items():
-            for url in _ocsp_urls(link):
+            for url in addresses.ocsp_urls(link):
                 result = _attempt("ocsp", url, partial(self._ask, url, link, issuer))
                 yield result
                 if result.ok:
@@ -65,9 +74,11 @@ class Refresh:
     def _mark(self, paths: list[list[x509.Certificate]]) -> list[Result]:
         revocation = Revocation(self._config, self._cas)
         results = [Result("crl", "crl_files", False, str(why)) for why in revocation.problems]
+        results += [Result("certificate", "ca_files", False, why) for why in self._cas.errors]
+        results += [Result("warning", "files", True, n) for n in self._cas.notes + revocation.notes]
         for path in paths:
             try:
-                standings = revocation.along(path)
+                standings, gaps = revocation.along(path), revocation.gaps(path)
             except Refusal as refusal:
                 name = certificates.subject(path[-1])
                 results.append(Result("certificate", name, False, str(refusal)))
@@ -77,11 +88,12 @@ class Refresh:
                 Result("certificate", certificates.subject(link), it is not Standing.UNVERIFIED, it)
                 for link, it in standings.items()
             ]
+            results += [Result("warning", certificates.subject(c), True, why) for c, why in gaps]
         return list(dict.fromkeys(results))
 
     def _fetch_crl(self, url: str) -> str:
         def read(data: bytes) -> list[Listing]:
-            listings = boil_down(data, "the download", True, self._cas.all)
+            listings = index_crls(data, "the download", True, self._cas.all, entries=False)
             if not all(listing.signers for listing in listings):
                 raise ValueError("the CRL is not signed by a configured CA")
             return listings
@@ -91,7 +103,12 @@ class Refresh:
 
         listings = read(data := self._downloader.fetch(url, bundles.MAX_CRL))
         # A list replaces only its own series, or any other could be served to hide it.
-        path = self._cache.crl_path(url, *sorted(listing.series for listing in listings))
+        series = [url, *sorted(listing.series for listing in listings)]
+        path = self._cache.crl_path(*series)
+        with suppress(Refusal, ValueError):  # nor does it replace that of the CA's other key
+            if read(files.read_bytes(path, bundles.MAX_CRL))[0].signers != listings[0].signers:
+                key = certificates.public_key_bytes(self._cas.all[listings[0].signers[0]])
+                path = self._cache.crl_path(*series, key.hex())
         return self._keep(path, data, latest(listings), lambda old: latest(read(old)))
 
     def _ask(self, url: str, certificate: x509.Certificate, issuer: x509.Certificate) -> str:
@@ -119,6 +136,12 @@ class Refresh:
         return "updated"
 
 
+def _latest(listings: list[Listing]) -> Iterable[Listing]:
+    """An older list may name an address that is no longer in use."""
+    in_order = sorted(listings, key=lambda listing: listing.issued)
+    return {(listing.series, listing.signers): listing for listing in in_order}.values()
+
+
 def _attempt(kind: str, url: str, work: Callable[[], str]) -> Result:
     try:
         return Result(kind, url, True, work())
@@ -126,23 +149,3 @@ def _attempt(kind: str, url: str, work: Callable[[], str]) -> Result:
         return Result(kind, url, False, str(error))
     except OSError as error:
         return Result(kind, url, False, f"{error.filename}: {error.strerror}")
-
-
-def _crl_urls(certificate: x509.Certificate) -> Iterator[str]:
-    with suppress(Refusal):
-        full = certificates.extension(certificate, x509.CRLDistributionPoints) or ()
-        deltas = certificates.extension(certificate, x509.FreshestCRL) or ()
-        for point in (*full, *deltas):
-            yield from _web(point.full_name or ())
-
-
-def _ocsp_urls(certificate: x509.Certificate) -> Iterator[str]:
-    with suppress(Refusal):
-        for entry in certificates.extension(certificate, x509.AuthorityInformationAccess) or ():
-            if entry.access_method == x509.oid.AuthorityInformationAccessOID.OCSP:
-                yield from _web([entry.access_location])
-
-
-def _web(names: Iterable[x509.GeneralName]) -> list[str]:
-    urls = [name.value for name in names if isinstance(name, x509.UniformResourceIdentifier)]
-    return [url for url in urls if url.lower().startswith(("http://", "https://"))]

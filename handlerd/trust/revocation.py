@@ -11,12 +11,16 @@ from cryptography.x509 import ReasonFlags
 from handlerd import files
 from handlerd.config import Config
 from handlerd.errors import Refusal
-from handlerd.trust import certificates, crls, ocsp
+from handlerd.trust import addresses, certificates, crls, ocsp
 from handlerd.trust.authorities import Authorities
 from handlerd.trust.cache import MAX_OCSP, Cache
 from handlerd.trust.crl_index import ALL_REASONS, Listing
 
 SKEW = timedelta(minutes=5)
+_NOT_ON_THE_WEB = (
+    "Its {0} is published only by LDAP or as a file, so a revocation does not reach this machine. "
+    "Add an HTTP address of the {0} to [trust] crl_urls."
+)
 _NEVER = datetime.min.replace(tzinfo=UTC)
 
 
@@ -33,9 +37,13 @@ WITHDRAWN = frozenset({Standing.REVOKED, Standing.ON_HOLD})
 
 
 class Revocation:
-    def __init__(self, config: Config, cas: Authorities) -> None:
+    def __init__(
+        self, config: Config, cas: Authorities, only_for: x509.Certificate | None = None
+    ) -> None:
         self.cache = Cache(config.state_dir)
-        self._listings, self.problems = crls.load(config, cas)
+        lists = crls.collect(config, cas, [only_for, *cas.above(only_for)] if only_for else None)
+        self.listings, self.problems = lists.listings, lists.problems
+        self.notes, self.partial = lists.notes, lists.partial
         self._cas = cas
         self._asking: set[x509.Certificate] = set()  # CRL signers whose own turn it is
 
@@ -52,6 +60,22 @@ class Revocation:
             if standing is Standing.REVOKED:
                 self.cache.mark_revoked(certificate, directory)
 
+    def gaps(self, path: list[x509.Certificate]) -> list[tuple[x509.Certificate, str]]:
+        """The certificates whose revocation would not reach this machine, each with the fix."""
+        found = []
+        for certificate in path[1:]:
+            lists = [one for one in self.listings if one.signers and one.may_speak_of(certificate)]
+            lacking = [
+                one
+                for one in lists
+                if one.has_deltas and not one.delta_urls and not _has_delta(one, lists)
+            ]
+            if addresses.is_out_of_reach(certificate) and not _cover(lists, certificate):
+                found.append((certificate, _NOT_ON_THE_WEB.format("CRL")))
+            elif lacking and not addresses.ocsp_urls(certificate):
+                found.append((certificate, _NOT_ON_THE_WEB.format("delta CRL")))
+        return found
+
     def answer(self, certificate: x509.Certificate, issuer: x509.Certificate) -> ocsp.Answer | None:
         try:
             der = files.read_bytes(self.cache.ocsp_path(certificate), MAX_OCSP)
@@ -63,7 +87,7 @@ class Revocation:
         self, certificate: x509.Certificate, issuer: x509.Certificate, anchor: x509.Certificate
     ) -> Standing:
         answer = self.answer(certificate, issuer)
-        offered = [listing for listing in self._listings if listing.may_speak_of(certificate)]
+        offered = [listing for listing in self.listings if listing.may_speak_of(certificate)]
         lists = [listing for listing in offered if self._is_authentic(listing, issuer, anchor)]
         # A revocation counts however old it is, and even from a CA that is not meant to sign CRLs.
         heard = lists + [one for one in offered if issuer in self._signers(one)]
@@ -73,16 +97,22 @@ class Revocation:
             or (answer and answer.revoked and not answer.on_hold)
         ):
             return Standing.REVOKED
+        holding = [one for one in heard if _holds(one, certificate, lists)]
+        # A CA with a new key keeps its name. Its new list may leave out what the old key signed.
+        own = [one for one in lists if issuer in self._signers(one)]
+        others = [one for one in lists if not one.own_key_only or one in own]
+        lists = [one for one in others if one in own or one.scope.indirect]
+        lists = lists if _cover(lists, certificate) else others
         # Between OCSP and the CRLs, the later word decides about a hold.
         said = answer.this_update if answer else _NEVER
         later = [one for one in lists if one.issued[0] > said]
-        holding = [one for one in heard if _holds(one, certificate, lists)]
         if answer and answer.on_hold:
             if holding or not _cover(later, certificate):
                 return Standing.ON_HOLD
         elif any(one.issued[0] >= said for one in holding):
             return Standing.ON_HOLD
         fresh = [one for one in lists if _is_fresh(one.issued[0], one.next_update)]
+        fresh = [one for one in fresh if not one.delta_urls or _has_delta(one, fresh)]
         if _cover(fresh, certificate) or (answer and _is_fresh(said, answer.next_update)):
             return Standing.GOOD
         if answer or _cover(lists, certificate):
@@ -129,12 +159,26 @@ def _cover(lists: list[Listing], certificate: x509.Certificate) -> bool:
     )
 
 
+def _has_delta(base: Listing, lists: list[Listing]) -> bool:
+    return any(
+        delta.base is not None
+        and delta.base <= base.issued[1]
+        and (delta.scope, delta.signers) == (base.scope, base.signers)
+        for delta in lists
+    )
+
+
 def _holds(listing: Listing, certificate: x509.Certificate, lists: list[Listing]) -> bool:
-    """A later list of the same series lifts a hold, by leaving it out or by saying so."""
+    """A later list of the same series lifts a hold by saying so, or by leaving it out if the same
+    key has signed it."""
     hold = ReasonFlags.certificate_hold
     return listing.lists(certificate, hold) and not any(
         later.lists(certificate, ReasonFlags.remove_from_crl)
-        or (later.complete and not later.lists(certificate, hold))
+        or (
+            later.complete
+            and later.signers == listing.signers
+            and not later.lists(certificate, hold)
+        )
         for later in lists
         if (later.issuer, later.scope) == (listing.issuer, listing.scope)
         and later.issued > listing.issued

@@ -1,7 +1,7 @@
 """Who has enrolled which card: one file for each, `enrollments/USER/FINGERPRINT.json`.
 
 The name of a file is enough to lock for a card; only its content can let the card log in.
-`cards/FINGERPRINT` links to the owner's directory, which only saves searching for it.
+`cards/FINGERPRINT` links to the directory of a card's only owner, which saves searching for it.
 """
 
 import base64
@@ -18,7 +18,7 @@ from urllib.parse import quote, unquote
 from cryptography import x509
 
 from handlerd import files
-from handlerd.errors import Failure, Refusal, bad_setup
+from handlerd.errors import Refusal, bad_setup
 from handlerd.trust import certificates
 
 FORMAT = 1
@@ -50,7 +50,7 @@ class Store:
         return [name.removesuffix(".json") for name in names if name.endswith(".json")]
 
     def owner(self, fingerprint: str) -> str:
-        """Empty if nobody has enrolled this card."""
+        """The first of `owners`; empty if nobody has enrolled this card."""
         return next(iter(self.owners(fingerprint)), "")
 
     def owners(self, fingerprint: str) -> list[str]:
@@ -110,16 +110,9 @@ class Store:
         return whole, damaged
 
     def check_free(self, user: str, fingerprint: str) -> None:
-        """A card has one owner, and a damaged entry is never overwritten."""
-        owner = self.owner(fingerprint)
-        if owner == user:
+        """A damaged entry is never overwritten."""
+        if os.path.lexists(self._path(user, fingerprint)):
             self.get(user, fingerprint)
-        elif owner:
-            raise Refusal(
-                Failure.WRONG_CARD,
-                f"This card is enrolled for {owner}. "
-                f"To free it, run `handlerd unenroll {owner} {fingerprint[:12]}`.",
-            )
 
     def prepare(self) -> None:
         """Make sure that the store exists and that we may write to it."""
@@ -147,14 +140,16 @@ class Store:
         }
         self.prepare()
         self.check_free(user, enrollment.fingerprint)
+        shared = set(self.owners(enrollment.fingerprint)) - {user}
         with self._reporting():
+            (hint := self._hints / enrollment.fingerprint).unlink(missing_ok=True)
             files.make_directory(self._directory(user), 0o755)
             data = json.dumps(entry, indent=2).encode() + b"\n"
             files.write_atomically(self._path(user, enrollment.fingerprint), data, 0o644)
         with suppress(OSError):
             files.make_directory(self._hints, 0o755)
-            (hint := self._hints / enrollment.fingerprint).unlink(missing_ok=True)
-            hint.symlink_to(f"../enrollments/{self._directory(user).name}")
+            if not shared:
+                hint.symlink_to(f"../enrollments/{self._directory(user).name}")
         return enrollment
 
     def remove(self, user: str, fingerprint: str) -> None:

@@ -43,7 +43,22 @@ def validate(
     if pinned:
         return []
     cas = authorities.load(config)
-    revocation = Revocation(config, cas)
+    revocation = Revocation(config, cas, only_for=certificate)
+    try:
+        return _check_path(certificate, config, cas, revocation, remember)
+    except Refusal:
+        if not revocation.partial:
+            raise
+    return _check_path(certificate, config, cas, Revocation(config, cas), remember)
+
+
+def _check_path(
+    certificate: x509.Certificate,
+    config: Config,
+    cas: Authorities,
+    revocation: Revocation,
+    remember: bool,
+) -> list[x509.Certificate]:
     path, standings = best_path(certificate, config, cas, revocation)
     _check_purpose(path, config)
     if remember:
@@ -59,7 +74,8 @@ def is_withdrawn(path: list[x509.Certificate], config: Config) -> bool:
     revocation = Revocation(config, cas)
     revocation.mark(standings := revocation.along(path), revocation.cache.seen)
     if WITHDRAWN.isdisjoint(standings.values()):
-        return not all(cas.editions_of(ca) for ca in path[:-1])
+        # A CA file that has gone bad locks nobody.
+        return not cas.errors and not all(cas.editions_of(ca) for ca in path[:-1])
     with suppress(Refusal):  # its CA may have been certified anew
         standings = best_path(path[-1], config, cas, revocation)[1]
     return not WITHDRAWN.isdisjoint(standings.values())

@@ -22,7 +22,7 @@ def period(age):
     return start, start + timedelta(days=2)
 
 
-def crl(issuer, *revoked, age=0, reason=None, filler=0, encoding=Encoding.DER):
+def crl(issuer, *revoked, age=0, reason=None, filler=0, encoding=Encoding.DER, more=()):
     start, end = period(age)
     extensions = (
         [x509.Extension(x509.CRLReason.oid, False, x509.CRLReason(reason))] if reason else []
@@ -30,6 +30,8 @@ def crl(issuer, *revoked, age=0, reason=None, filler=0, encoding=Encoding.DER):
     serials = [*(one.serial_number for one in revoked), *range(1 << 120, (1 << 120) + filler)]
     entries = [x509.RevokedCertificateBuilder(n, start, extensions).build() for n in serials]
     builder = x509.CertificateRevocationListBuilder(issuer.name, start, end, [], entries)
+    for extension in more:
+        builder = builder.add_extension(extension, isinstance(extension, x509.DeltaCRLIndicator))
     return builder.sign(issuer.key, hashes.SHA256()).public_bytes(encoding)
 
 

@@ -1,6 +1,7 @@
 """Which account a certificate names."""
 
 import pwd
+from dataclasses import replace
 
 import pytest
 from cryptography import x509
@@ -29,7 +30,6 @@ def account(*extensions, rules=(BY_UPN,), name="someone", issuer=CA):
         "alice@example.com\n",
         "alice@example.com\0.evil.test",
         "alice@exampleXcom",
-        "alice@EXAMPLE.COM",
         "alice@evil.test@example.com",
         " alice@example.com",
         "Alice@example.com",
@@ -87,3 +87,41 @@ def test_directory_decides_the_spelling():
     directory = {"Carol@ad.example.com": entry("carol@ad.example.com", 1_500_000_001)}
     certificate = CA.issue("Carol", KEY, upn("Carol@example.com"))
     assert mapping.account_for(certificate, [rule], directory.get).user == "carol@ad.example.com"
+
+
+def mapped(value, *rules, kind=upn):
+    """Every name is an account."""
+    certificate = CA.issue("someone", KEY, kind(*value.split()))
+    return mapping.account_for(certificate, rules, lambda name: entry(name, 5000)).users
+
+
+def email(address):
+    return x509.SubjectAlternativeName([x509.RFC822Name(address)])
+
+
+def test_case_of_a_domain_or_a_spelt_out_upn_never_counts():
+    assert mapped("Alice@EXAMPLE.com", BY_UPN) == ["Alice"]
+    assert mapped("Alice@EXAMPLE.com", replace(BY_UPN, lowercase=True)) == ["alice"]
+    spelt = Mapping("CN=Test CA", "upn", "Kärl@example.com", "karl")
+    assert mapped("KÄRL@Example.COM", spelt) == ["karl"]
+    assert mapped("\N{KELVIN SIGN}ärl@example.com", spelt) == []
+    address = Mapping("CN=Test CA", "email", "karl@example.com", "karl")
+    assert mapped("karl@EXAMPLE.COM", address, kind=email) == ["karl"]
+    assert mapped("Karl@example.com", address, kind=email) == []
+
+
+def test_rules_that_tell_cases_apart_give_the_accounts_that_they_did():
+    loud = Mapping("CN=Test CA", "upn", "{user}@EXAMPLE.COM", "{user}@ad")
+    assert mapped("alice@EXAMPLE.COM", BY_UPN, loud) == ["alice@ad"]
+    assert mapped("alice@example.com bob@EXAMPLE.COM", BY_UPN) == ["alice"]
+
+
+def test_name_with_an_apostrophe():
+    assert mapped("o'brien@example.com", BY_UPN) == ["o'brien"]
+    assert mapped("'brien@example.com", BY_UPN) == []
+
+
+def test_rule_with_several_accounts_gives_those_that_exist():
+    both = replace(BY_UPN, more_accounts=("{user}-admin",))
+    assert mapped("alice@example.com", both) == ["alice", "alice-admin"]
+    assert account(upn("alice@example.com"), rules=[both]) == "alice"

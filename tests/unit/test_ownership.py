@@ -236,3 +236,9 @@ def test_warning_after_the_pin_goes_only_to_a_caller_that_asked(wanted):
     desk.tell(events.Identified, ALICE, "It expires.")
     later = desk.core.handle(events.Examined(1, 1, events.Proved()))
     assert any(isinstance(effect, effects.Prompt) for effect in later) == wanted
+
+
+def test_directory_that_knows_nobody_is_asked_again_ever_more_rarely(desk):
+    desk.insert()
+    delays = [desk.tell(events.Identified, STRANGER, may_change=True)[0].delay for _ in range(50)]
+    assert (delays[-1], desk.pull()) == (30, [])

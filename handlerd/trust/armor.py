@@ -1,0 +1,54 @@
+"""The binary objects in a file, whether it is binary itself, PEM among other text, or base64."""
+
+import base64
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from handlerd import files
+
+# A word processor makes other dashes of the hyphens. Joined files have byte-order marks inside.
+_DASHES = "[-\u2010-\u2015\u2212]"
+_INVISIBLE = r"[\s\x1a\u200b\u2060\ufeff\ufffd]"
+_MARKER = re.compile(rf"{_DASHES}{{1,5}} ?(BEGIN|END)\s([A-Z0-9#\s]{{1,40}}?) ?{_DASHES}{{1,5}}")
+SERIALIZED_STORE = b"\0\0\0\0CERT"  # how Windows starts an .sst file
+
+
+@dataclass(frozen=True)
+class Block:
+    data: bytes | None  # None if its base64 is damaged
+    label: str = ""
+    line: int = 0
+    commented_out: bool = False
+
+
+def blocks(data: bytes) -> list[Block]:
+    if (data[:1] == b"\x30" and data[1:2] >= b"\x80") or data.startswith(SERIALIZED_STORE):
+        return [Block(data)]
+    # PowerShell's >> appends UTF-16 to a file that is not.
+    texts = files.decode(data, "replace"), files.decode(data.replace(b"\0", b""), "replace")
+    text = max(texts, key=lambda text: len(_MARKER.findall(text)))
+    if found := list(_pem(text)):
+        return found
+    bare = _base64(text)
+    return [Block(bare)] if bare and bare[0] == 0x30 else []
+
+
+def _pem(text: str) -> Iterator[Block]:
+    """Like OpenSSL, we take no block with text before it on its line. It may be indented."""
+    markers, line, after_last = list(_MARKER.finditer(text)), 1, 0
+    for marker, following in zip(markers, [*markers[1:], None], strict=False):
+        between = text[after_last : marker.start()]
+        line, after_last = line + between.count("\n"), marker.end()
+        if marker[1] == "BEGIN":
+            commented_out = bool(re.sub(_INVISIBLE, "", between.rpartition("\n")[2]))
+            body = text[marker.end() : following.start() if following else None]
+            yield Block(_base64(body), " ".join(marker[2].split()), line, commented_out)
+
+
+def _base64(text: str) -> bytes | None:
+    text = re.sub(_INVISIBLE, "", text).rstrip("=")
+    try:
+        return base64.b64decode(text + "=" * (-len(text) % 4), validate=True)
+    except ValueError:
+        return None
