@@ -15,7 +15,7 @@ from handlerd.machine.effects import Ask, Prompt
 
 MAX_ATTEMPTS = 8  # for each user id
 MAX_PROMPTS = 50  # of one attempt
-MAX_PIN = 64
+MAX_PIN = 131  # an OpenPGP card allows 127, and " yes" may follow
 
 _NUMBERS = itertools.count(1)
 

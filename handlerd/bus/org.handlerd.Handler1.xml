@@ -29,7 +29,7 @@
     ChannelFailed     No secure channel could be opened, so the PIN was not sent. The same keys
                       are not tried again until the card is reinserted.
     InvalidPin        The text cannot be this card's PIN. It was not sent and cost no try.
-                      More than 64 characters are refused before any card is looked at.
+                      More than 131 characters are refused before any card is looked at.
     WrongPin          The card refused the PIN. The sentence gives the tries left.
     MaybePassword     The card did not take the text. It has letters, and it is not known yet
                       whether this card's PIN has, so it may be the password.
@@ -246,6 +246,8 @@
       enter-pin    Answer with EnterPin or Cancel.
       use-pinpad   The reader is asking for the PIN. Needs no answer; Cancel works.
       use-handler  An outside handler is at work. Needs no answer.
+      long-pin     With or-password, before enter-pin: the PIN may have more than 8 bytes. Without
+                   this, a longer answer is a password and need not be sent. It has no text.
       touch        The key waits for a touch. Needs no answer.
       notice       Something that the person should know. Needs no answer.
       last-try     The PIN is held back, since a wrong one would block the card. Answer with
@@ -263,7 +265,7 @@
 
       state    "empty", "resuming", "identifying", "present" or "authenticated"
       user     the card's first known or presumed owner, or ""
-      profile  "piv", "enroller", or "" for an unknown card or none
+      profile  "piv", "enroller", "openpgp", "pkcs11", or "" for an unknown card or none
     -->
     <property name="Readers" type="a{sa{ss}}" access="read"/>
 

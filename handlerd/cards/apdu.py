@@ -1,8 +1,9 @@
 """Commands and responses (ISO 7816-4)."""
 
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from handlerd.errors import Failure, Refusal
 
@@ -33,6 +34,19 @@ class Link(Protocol):
     def reset(self) -> None: ...
 
 
+@runtime_checkable
+class SharedLink(Link, Protocol):
+    """One that can be lent to a program of ours that makes its own connection."""
+
+    @property
+    def reader(self) -> str: ...
+
+    def all_readers(self) -> list[str]: ...
+
+    def released(self) -> AbstractContextManager[None]:
+        """Leave the transaction for a while. Fails if the insertion is over afterwards."""
+
+
 class Iso(IntEnum):
     SELECT = 0xA4
     GET_RESPONSE = 0xC0
@@ -45,6 +59,7 @@ class Status(IntEnum):
     TRIES_LEFT = 0x63C0  # plus the number of tries
     BLOCK_TOO_LONG = 0x63D2
     FIREWALLED = 0x6404
+    NO_TOUCH = 0x6600
     WRONG_LENGTH = 0x6700
     SECURITY_NOT_SATISFIED = 0x6982
     PIN_BLOCKED = 0x6983
@@ -118,13 +133,23 @@ def select(aid: bytes, le: int | None = None) -> Command:
     return Command(0, Iso.SELECT, 0x04, 0, aid, le)
 
 
+def check_chip(response: Response, purpose: str = "select an applet") -> Response:
+    """Raise for a status that means "the chip has failed", and not "there is no such thing"."""
+    if response.status >> 8 in (0x00, 0x64, 0x65, 0x6F, 0xFF):
+        raise ChipFailure(f"it answered {response.status:04X} when asked to {purpose}")
+    return response
+
+
 def send(link: Link, command: Command) -> Response:
     """One whole exchange. What is long goes in an extended APDU if it can, and else in parts."""
     if len(command.data) > 255 or command.le == LONG:
         room = link.max_data
         if room and len(command.data) <= room:
             le = None if command.le is None else min(room, MAX_RESPONSE)
-            return collect(link, transmit(link, replace(command, le=le).encode()))
+            response = transmit(link, replace(command, le=le).encode())
+            # The ATR speaks for the chip. An applet on it may still take short APDUs only.
+            if response.status != Status.WRONG_LENGTH:
+                return collect(link, response)
         command = replace(command, le=None if command.le is None else 0)
     while len(command.data) > 255:
         head = replace(command, cla=command.cla | CHAINING, data=command.data[:255], le=None)

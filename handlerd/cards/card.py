@@ -14,8 +14,18 @@ class Key(Enum):
     RSA_1024 = "RSA-1024"
     RSA_2048 = "RSA-2048"
     RSA_3072 = "RSA-3072"
+    RSA_4096 = "RSA-4096"
     P_256 = "P-256"
     P_384 = "P-384"
+    ED25519 = "Ed25519"
+
+    @property
+    def modulus_size(self) -> int:
+        """In bytes; 0 unless it is RSA."""
+        return int(self.value[4:]) // 8 if self.value.startswith("RSA") else 0
+
+
+STRONG_KEYS = frozenset(Key) - {Key.RSA_1024}
 
 
 @dataclass(frozen=True)
@@ -47,26 +57,49 @@ class Pad(Protocol):
 
 
 class Card(Protocol):
-    """A selected applet. Every method may raise a Refusal."""
+    """One key on a card, with its applet selected. Every method may raise a Refusal.
+
+    Each kind of card is a subclass, and the methods here are what most kinds do.
+    """
 
     profile: str
-    keys: frozenset[Key]
-    challenge_size: int
-    shows_certificate: bool  # before the PIN
-    tells_tries: bool  # if not, it gives the count only when it refuses a PIN
+    keys: frozenset[Key] = STRONG_KEYS
+    place: str = ""  # where on the card the key is, for a person to read
+    challenge_size: int = 32
+    shows_certificate: bool = True  # before the PIN
+    tells_tries: bool = True  # if not, it gives the count only when it refuses a PIN
+    may_map: bool = True  # if not, only an enrolment can name the key's owner
+    takes_long_pins: bool = False  # of more than 8 bytes
 
     def resume(self, link: Link) -> bool:
         """Go on in a later transaction, without reading the card again. False unless the applet
-        is selected and shows that this is the same card."""
+        is still selected and shows that this is the same card."""
+        return False
+
+    def select(self, link: Link) -> bool:
+        """Go on in a later transaction by selecting the applet. False if it is not there."""
+        return False
 
     def certificate(self) -> bytes | None:
-        """DER, or None while the card shows it only after the PIN."""
+        """DER, or None while the card shows it only after the PIN. See also stand_in.py."""
 
     def tries_left(self) -> int | None:
         """None if the card does not say. Costs no try."""
 
+    def factory_secrets(self, pin: str) -> list[str]:
+        """The names of those that are still the factory's. `pin` is one that it took, or empty."""
+        return []
+
+    def choose_pad(self, readers: Pad | None) -> Pad | None:
+        """The pinpad to use, given that of the reader."""
+        return readers
+
+    def check_length(self, pin: str) -> None:
+        """The part of `check_pin` that needs no command."""
+
     def check_pin(self, pin: str) -> None:
         """Refuse what cannot be this card's PIN, without showing it to the card."""
+        self.check_length(pin)
 
     def verify(self, pin: str | Pad) -> None:
         """Send the PIN, once."""
@@ -76,6 +109,7 @@ class Card(Protocol):
 
     def touch_delay(self) -> float | None:
         """After how many seconds of signing to ask for a touch. None if it never wants one."""
+        return None
 
     def sign(self, key: Key, challenge: bytes) -> Signature: ...
 
@@ -84,6 +118,23 @@ class Card(Protocol):
 
     def still_selected(self) -> bool:
         """The reinsertion probe: a command that a freshly inserted card does not know."""
+        return False
+
+    def close(self) -> None:
+        """The transaction is about to end."""
+        return
+
+
+@dataclass(frozen=True)
+class Found:
+    """A key that has been read. `der` is None for one that shows itself only after the PIN."""
+
+    card: Card
+    der: bytes | None
+
+
+def no_key(problem: str) -> Refusal:
+    return Refusal(Failure.WRONG_CARD, problem)
 
 
 def blocked() -> Refusal:
@@ -115,14 +166,29 @@ def check_verified(response: Response, blocked_status: Status) -> None:
     if tries == 0 or response.status == blocked_status:
         raise blocked()
     if tries:
-        raise Refusal(Failure.WRONG_PIN, f"Wrong PIN; {count_tries(tries)}.", tries)
+        raise wrong_pin(tries)
     if response.status in (Status.WRONG_DATA, Status.WRONG_LENGTH):  # no try has been spent
-        raise Refusal(Failure.INVALID_PIN, "The card says that this cannot be its PIN.")
+        raise malformed_pin()
     response.expect("verify the PIN")
 
 
-def not_touched() -> Refusal:
-    return Refusal(Failure.NOT_TOUCHED, "The key was not touched in time. Try again, and touch it.")
+def check_touched(response: Response, card: Card) -> None:
+    """Read the answer to a request for a signature."""
+    refused = (Status.NO_TOUCH, Status.SECURITY_NOT_SATISFIED, Status.CONDITIONS_NOT_SATISFIED)
+    if response.status in refused and card.touch_delay() is not None:
+        problem = "The key was not touched in time. Try again, and touch it."
+        raise Refusal(Failure.NOT_TOUCHED, problem)
+
+
+def wrong_pin(tries: int | None) -> Refusal:
+    if tries == 0:
+        return blocked()
+    left = f"; {count_tries(tries)}" if tries else ""
+    return Refusal(Failure.WRONG_PIN, f"Wrong PIN{left}.", tries)
+
+
+def malformed_pin() -> Refusal:
+    return Refusal(Failure.INVALID_PIN, "The card says that this cannot be its PIN.")
 
 
 def clear_or_reset(link: Link, clear: Callable[[], bool]) -> None:

@@ -7,6 +7,7 @@ from enum import IntEnum
 from handlerd.cards import apdu
 from handlerd.cards.apdu import MAX_RESPONSE, Command, Link, Response, Status, card_error
 from handlerd.cards.card import (
+    Card,
     Key,
     Pad,
     PinFormat,
@@ -55,11 +56,12 @@ def check_pin(pin: str) -> None:
         raise Refusal(Failure.INVALID_PIN, "This card's PIN has 4 to 8 digits.")
 
 
-class Enroller:
+class Enroller(Card):
     """If `terms` gives any, the first command opens a secure channel, and all but the probe use
     it. They are asked for no sooner, so a key file that has gone bad cannot fail the probe."""
 
     profile = "enroller"
+    place = "the Enroller applet"
     keys = frozenset(KEY_TYPES)
     challenge_size = 16
     shows_certificate = tells_tries = False
@@ -72,12 +74,6 @@ class Enroller:
         self.terms = functools.cache(terms)
         self._channel: Channel | None = None
         self._verified = False
-
-    def resume(self, link: Link) -> bool:
-        return False
-
-    def touch_delay(self) -> None:
-        return None
 
     def certificate(self) -> bytes | None:
         if not self._verified:
@@ -100,7 +96,7 @@ class Enroller:
         status = self.send(Instruction.GET_CERTIFICATE_LENGTH, le=0).status
         return 0 if status == Status.NOT_ALLOWED else None
 
-    def check_pin(self, pin: str) -> None:
+    def check_length(self, pin: str) -> None:
         check_pin(pin)
 
     def verify(self, pin: str | Pad) -> None:

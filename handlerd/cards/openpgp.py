@@ -1,8 +1,37 @@
 """OpenPGP cards (versions 2 and 3), using the authentication key."""
 
+import functools
+import hashlib
 from enum import IntEnum
 
-from handlerd.cards.apdu import Command, Link, send
+from handlerd.cards import signing, stand_in, tlv
+from handlerd.cards.apdu import (
+    LONG,
+    Command,
+    Link,
+    Response,
+    Status,
+    card_error,
+    check_chip,
+    is_in_use,
+    select,
+    send,
+)
+from handlerd.cards.card import (
+    STRONG_KEYS,
+    Card,
+    Key,
+    Pad,
+    PinFormat,
+    Signature,
+    check_touched,
+    check_verified,
+    clear_or_reset,
+    no_key,
+    raise_if_firewalled,
+    wrong_pin,
+)
+from handlerd.errors import Failure, Refusal
 
 AID = bytes.fromhex("D27600012401")
 SIGNING_PIN, USER_PIN = 0x81, 0x82  # one PIN, verified apart for the signature key and the others
@@ -49,6 +78,16 @@ class Algorithm(IntEnum):
 P_256 = bytes.fromhex("2A8648CE3D030107")
 P_384 = bytes.fromhex("2B81040022")
 ED25519 = bytes.fromhex("2B06010401DA470F01")
+_CURVES = {
+    bytes([Algorithm.ECDSA]) + P_256: Key.P_256,
+    bytes([Algorithm.ECDSA]) + P_384: Key.P_384,
+    bytes([Algorithm.EDDSA]) + ED25519: Key.ED25519,
+}
+_FACTORY_PIN = "123456"
+_SHORTEST_PIN, _LONGEST_PIN = 6, 127
+_TOUCH_DELAYS = {0: None, 1: 0.0, 2: 0.0}  # off, on, on for good; a cached touch may not be needed
+_KDF_HASHES = {b"\x08": "sha256", b"\x0a": "sha512"}
+_MAX_KDF_BYTES = 1 << 28
 
 
 def get_data(tag: int) -> Command:
@@ -64,3 +103,173 @@ def has_pin(link: Link) -> bool:
     """Whether some program has given the selected applet its PIN. Version 2 cards do not say."""
     queries = (Command(0, Instruction.VERIFY, 0, which) for which in (SIGNING_PIN, USER_PIN))
     return any(send(link, query).ok for query in queries)
+
+
+class OpenPgp(Card):
+    """The key has no certificate, so it is known by a stand-in. The admin PIN is never used."""
+
+    profile = "openpgp"
+    place = "the OpenPGP applet"
+    may_map = False
+    takes_long_pins = True
+
+    def __init__(self, link: Link) -> None:
+        self._link = link
+        self._objects: dict[int, bytes] = {}  # as of the last look
+        self._certificate = b""
+        self._was_verified = False
+        self._kdf = functools.cache(self._read_kdf)
+
+    def resume(self, link: Link) -> bool:
+        self._link, self._was_verified, before = link, False, self._objects
+        self._kdf.cache_clear()
+        if not (response := send(link, get_data(Tag.APPLICATION))).ok:
+            return False
+        self._objects = _flatten(response.data)
+        names = (Tag.AID, Tag.ALGORITHM, Tag.FINGERPRINTS)
+        if any(before.get(name) != self._objects.get(name) for name in names):
+            self._certificate = b""
+        return self._objects.get(Tag.AID, b"").startswith(AID)
+
+    def select(self, link: Link) -> bool:
+        if not check_chip(send(link, select(AID))).ok:
+            return False
+        if not self.resume(link):
+            raise card_error("its OpenPGP applet does not describe itself")
+        return True
+
+    @property
+    def serial(self) -> bytes:
+        """The maker's number, and the card's."""
+        return self._objects.get(Tag.AID, b"")[8:14]
+
+    def certificate(self) -> bytes:
+        if self._certificate:
+            return self._certificate
+        attributes = self._objects.get(Tag.ALGORITHM, b"")
+        kinds = [kind for start, kind in _CURVES.items() if attributes.startswith(start)]
+        if attributes[:1] == bytes([Algorithm.RSA]):
+            bits = int.from_bytes(attributes[1:3])
+            kinds = [kind for kind in STRONG_KEYS if kind.modulus_size * 8 == bits != 0]
+        if not kinds:
+            raise no_key(
+                "The card's OpenPGP authentication key is of a kind that is not supported."
+            )
+        read = Command(
+            0, Instruction.GENERATE_KEY_PAIR, READ_PUBLIC_KEY, 0, AUTHENTICATION_KEY, LONG
+        )
+        response = send(self._link, read)
+        # Cards differ in how they say that there is no key; gpg goes by its fingerprint.
+        if not response.ok and not any(self._objects.get(Tag.FINGERPRINTS, b"")[40:60]):
+            raise no_key("The card has no OpenPGP authentication key.")
+        parts = tlv.decode(tlv.field(response.expect("show its key"), Tag.PUBLIC_KEY))
+        self._certificate = stand_in.for_parts(kinds[0], parts)
+        return self._certificate
+
+    def tries_left(self) -> int | None:
+        if is_in_use(self._link):
+            self._was_verified = self._send(Instruction.VERIFY, 0, USER_PIN).ok
+        return self._read_tries()
+
+    def factory_secrets(self, pin: str) -> list[str]:
+        return ["PIN"] if pin == _FACTORY_PIN else []
+
+    def choose_pad(self, readers: Pad | None) -> Pad | None:
+        return None if readers is None or self._kdf() else readers  # a pad cannot derive the PIN
+
+    def check_length(self, pin: str) -> None:
+        if not (pin.isprintable() and _SHORTEST_PIN <= len(pin.encode()) <= _LONGEST_PIN):
+            sizes = f"{_SHORTEST_PIN} to {_LONGEST_PIN}"
+            raise Refusal(Failure.INVALID_PIN, f"This card's PIN has {sizes} characters.")
+
+    def check_pin(self, pin: str) -> None:
+        self.check_length(pin)
+        self._kdf()  # any fault in it shows before the PIN counts as sent
+
+    def verify(self, pin: str | Pad) -> None:
+        before = self._read_tries()
+        if isinstance(pin, str):
+            response = self._send_pins(Instruction.VERIFY, USER_PIN, pin)
+        else:
+            response = pin.verify(_pin_format(Instruction.VERIFY, USER_PIN))
+        self._check(response, before)
+
+    def change_pin(self, pins: tuple[str, str] | Pad) -> None:
+        before, instruction = self._read_tries(), Instruction.CHANGE_REFERENCE_DATA
+        if isinstance(pins, tuple):
+            response = self._send_pins(instruction, SIGNING_PIN, *pins)
+        else:
+            response = pins.modify(_pin_format(instruction, SIGNING_PIN), with_old=True)
+        self._check(response, before)
+
+    def touch_delay(self) -> float | None:
+        return _TOUCH_DELAYS.get((self._objects.get(Tag.TOUCH) or b"\0")[0], 1.0)
+
+    def sign(self, key: Key, challenge: bytes) -> Signature:
+        data, le = signing.to_be_signed(key, challenge), LONG if key.modulus_size else 0
+        response = send(self._link, Command(0, Instruction.INTERNAL_AUTHENTICATE, 0, 0, data, le))
+        check_touched(response, self)
+        return signing.from_plain(key, response.expect("sign"))
+
+    def log_out(self) -> None:
+        if not self._was_verified:
+            clear_or_reset(self._link, lambda: self._send(Instruction.VERIFY, LOG_OUT, USER_PIN).ok)
+
+    def _check(self, response: Response, tries_before: int | None) -> None:
+        """Some versions give no count in their answer, or a wrong one. The status object has it."""
+        if not response.ok:
+            tries = self._read_tries()
+            if tries != tries_before or response.status == Status.SECURITY_NOT_SATISFIED:
+                raise wrong_pin(tries)
+        check_verified(response, Status.PIN_BLOCKED)
+
+    def _read_tries(self) -> int | None:
+        status = send(self._link, get_data(Tag.PIN_STATUS)).expect("give its PIN status")
+        return status[4] if len(status) > 4 else None
+
+    def _read_kdf(self) -> tuple[str, bytes, int] | None:
+        """The hash, the salt and the number of bytes to hash, if the card wants a derived PIN."""
+        if not (self._objects.get(Tag.CAPABILITIES) or b"\0")[0] & 1:
+            return None
+        response = send(self._link, get_data(Tag.KDF))
+        if response.status in (Status.REFERENCE_NOT_FOUND, Status.NOT_FOUND):
+            return None
+        fields = tlv.decode(response.expect("say how its PIN is derived"))
+        fields = tlv.decode(fields[Tag.KDF]) if Tag.KDF in fields else fields
+        if fields.get(0x81, b"\0") == b"\0":
+            return None
+        name, size = _KDF_HASHES.get(fields.get(0x82, b"")), int.from_bytes(fields.get(0x83, b""))
+        if fields[0x81] != b"\x03" or not name or 0x84 not in fields or size > _MAX_KDF_BYTES:
+            raise card_error("it derives its PIN in a way that is not supported")
+        return name, fields[0x84], size
+
+    def _derived(self, pin: str) -> bytes:
+        """OpenPGP's iterated and salted S2K (RFC 4880, 3.7.1.3)."""
+        if not (kdf := self._kdf()):
+            return pin.encode()
+        name, salt, size = kdf
+        digest, piece = hashlib.new(name), (salt + pin.encode()) * 1024
+        whole, rest = divmod(max(size, len(piece) // 1024), len(piece))
+        for _ in range(whole):
+            digest.update(piece)
+        digest.update(piece[:rest])
+        return digest.digest()
+
+    def _send_pins(self, instruction: Instruction, which: int, *pins: str) -> Response:
+        response = self._send(instruction, 0, which, b"".join(map(self._derived, pins)))
+        return raise_if_firewalled(self._link, response)
+
+    def _send(self, instruction: Instruction, p1: int, p2: int, data: bytes = b"") -> Response:
+        return send(self._link, Command(0, instruction, p1, p2, data))
+
+
+def _flatten(data: bytes) -> dict[int, bytes]:
+    """Some cards wrap the application data in its own tag, and some leave out the inner group."""
+    objects = tlv.decode(data)
+    for group in (Tag.APPLICATION, Tag.DISCRETIONARY):
+        objects |= tlv.decode(objects.get(group, b""))
+    return objects
+
+
+def _pin_format(instruction: Instruction, which: int) -> PinFormat:
+    return PinFormat(bytes([0, instruction, 0, which, 0]), block=0, fewest=_SHORTEST_PIN, most=32)

@@ -1,12 +1,11 @@
-"""PIV cards (NIST SP 800-73), using the authentication key in slot 9A."""
+"""PIV cards (NIST SP 800-73), usually with the authentication key in slot 9A."""
 
 import functools
-import hashlib
 import zlib
 from contextlib import suppress
 from enum import IntEnum
 
-from handlerd.cards import tlv
+from handlerd.cards import signing, stand_in, tlv
 from handlerd.cards.apdu import (
     LONG,
     MAX_RESPONSE,
@@ -15,36 +14,44 @@ from handlerd.cards.apdu import (
     Response,
     Status,
     card_error,
+    check_chip,
     is_in_use,
+    select,
     send,
     send_for_start,
 )
 from handlerd.cards.card import (
+    Card,
     Key,
     Pad,
     PinFormat,
     Signature,
+    check_touched,
     check_verified,
     clear_or_reset,
     is_firewalled,
-    not_touched,
+    no_key,
     raise_if_firewalled,
 )
+from handlerd.cards.signing import CONTEXT as CONTEXT
 from handlerd.errors import Failure, Refusal
 
 AID = bytes.fromhex("A00000030800001000")
 CERTIFICATE_OBJECT = bytes.fromhex("5FC105")
 SLOT = 0x9A
+SIGNING_AND_ENCRYPTION_SLOTS, RETIRED_SLOTS = (0x9C, 0x9D), range(0x82, 0x96)
+# The object that has each slot's certificate. Slot 9E is left out, since it signs without the PIN.
+CERTIFICATES = {SLOT: CERTIFICATE_OBJECT, 0x9C: b"\x5f\xc1\x0a", 0x9D: b"\x5f\xc1\x0b"} | {
+    slot: bytes([0x5F, 0xC1, 0x0D + number]) for number, slot in enumerate(RETIRED_SLOTS)
+}
+CHUID_OBJECT = bytes.fromhex("5FC102")
+SECRETS = {0x80: "PIN", 0x81: "PUK", 0x9B: "management key"}
 PIN_REFERENCE, GLOBAL_PIN_REFERENCE = 0x80, 0x00
 DISCOVERY_OBJECT = bytes.fromhex("7E")
 LOG_OUT = 0xFF
 ALGORITHMS = {Key.RSA_2048: 0x07, Key.RSA_3072: 0x05, Key.P_256: 0x11, Key.P_384: 0x14}
+ALGORITHMS |= {Key.RSA_4096: 0x16, Key.ED25519: 0xE0}  # Yubico's numbers
 
-# A PIV card adds nothing of its own to what it signs. This keeps our signatures from meaning
-# anything in another protocol that uses the same key.
-CONTEXT = b"handlerd card authentication v1\0"
-_SHA256_DIGEST_INFO = bytes.fromhex("3031300d060960864801650304020105000420")
-_MODULUS_SIZE = {Key.RSA_2048: 256, Key.RSA_3072: 384}
 # The start of the certificate object has the lengths, the serial number and the issuer.
 _START = 96
 # By Yubico's touch policy: never, always. A touch that counts for 15 s may not be needed again.
@@ -58,11 +65,16 @@ class Instruction(IntEnum):
     GENERAL_AUTHENTICATE = 0x87
     GET_DATA = 0xCB
     YUBICO_GET_METADATA = 0xF7
+    YUBICO_GET_SERIAL = 0xF8
     YUBICO_GET_VERSION = 0xFD
 
 
 class Tag(IntEnum):
-    POLICY = 0x02  # in Yubico's metadata: that of the PIN, then that of the touch
+    # These four are in Yubico's metadata.
+    ALGORITHM = 0x01
+    POLICY = 0x02  # that of the PIN, then that of the touch
+    PUBLIC_KEY = 0x04
+    IS_DEFAULT = 0x05
     DATA = 0x53
     TAG_LIST = 0x5C
     CERTIFICATE = 0x70
@@ -74,31 +86,30 @@ class Tag(IntEnum):
     PIN_POLICY = 0x5F2F
 
 
-def _get_data(name: bytes, le: int) -> Command:
+def get_data(name: bytes, le: int) -> Command:
     return Command(0, Instruction.GET_DATA, 0x3F, 0xFF, tlv.encode(Tag.TAG_LIST, name), le)
 
 
 def is_selected(link: Link) -> bool:
     """Some tokens forget another program's PIN when their applet is selected again."""
-    response = send(link, _get_data(DISCOVERY_OBJECT, le=0))
+    response = send(link, get_data(DISCOVERY_OBJECT, le=0))
     return response.ok and AID in response.data
 
 
-def check_length(pin: str) -> None:
-    if not (pin.isprintable() and 6 <= len(pin.encode()) <= 8):
-        raise Refusal(Failure.INVALID_PIN, "This card's PIN has 6 to 8 characters.")
+def has_pin(link: Link) -> bool:
+    """Whether some program has given the selected applet its PIN."""
+    return send(link, Command(0, Instruction.VERIFY, 0, PIN_REFERENCE)).ok
 
 
-class Piv:
+class Piv(Card):
     profile = "piv"
     keys = frozenset(ALGORITHMS)
-    challenge_size = 32
-    shows_certificate = tells_tries = True
 
-    def __init__(self, link: Link) -> None:
+    def __init__(self, link: Link, slot: int = SLOT) -> None:
+        self.slot, self.place, self.may_map = slot, f"PIV slot {slot:02X}", slot == SLOT
         self._link = link
         self._reference = functools.cache(self._ask_for_reference)
-        self._is_yubikey = functools.cache(self._ask_whether_yubikey)
+        self.is_yubikey = functools.cache(self._ask_whether_yubikey)
         self._touch_delay = functools.cache(self._ask_for_touch_delay)
         self._start = b""  # of the certificate object, once that has been read
         self._certificate = b""
@@ -106,15 +117,22 @@ class Piv:
 
     def resume(self, link: Link) -> bool:
         self._link, self._was_verified = link, False
-        start = self._start and send_for_start(link, _get_data(CERTIFICATE_OBJECT, 0), _START)
+        start = self._start and send_for_start(link, get_data(CERTIFICATES[self.slot], 0), _START)
         self._resumed = bool(start) and start.startswith(self._start)
         return self._resumed
+
+    def select(self, link: Link) -> bool:
+        if found := check_chip(send(link, select(AID, le=0))).ok:
+            self.resume(link)
+        return found
 
     def certificate(self) -> bytes:
         if not self._resumed:
             self._start = b""
-            response = send(self._link, _get_data(CERTIFICATE_OBJECT, LONG))
-            self._certificate, self._start = self._unpack(response), response.data[:_START]
+            response = send(self._link, get_data(CERTIFICATES[self.slot], LONG))
+            certificate = self._unpack(response)
+            self._certificate = certificate or self._bare_key()
+            self._start = response.data[:_START] if certificate else b""
         return self._certificate
 
     def _unpack(self, response: Response) -> bytes:
@@ -124,9 +142,24 @@ class Piv:
         if response.status != Status.NOT_FOUND:
             fields = tlv.decode(tlv.field(response.expect("show its certificate"), Tag.DATA))
         if not (certificate := fields.get(Tag.CERTIFICATE)):
-            raise Refusal(Failure.WRONG_CARD, "The card's PIV slot 9A holds no certificate.")
+            return b""
         compressed = int.from_bytes(fields.get(Tag.CERTIFICATE_INFO, b"")) & 1
         return _inflate(certificate) if compressed else certificate
+
+    def _bare_key(self) -> bytes:
+        """A YubiKey also shows a key that has no certificate."""
+        facts = self._metadata(self.slot)
+        for kind, number in ALGORITHMS.items():
+            if facts.get(Tag.ALGORITHM) == bytes([number]) and Tag.PUBLIC_KEY in facts:
+                return stand_in.for_parts(kind, tlv.decode(facts[Tag.PUBLIC_KEY]))
+        raise no_key(f"The card's {self.place} holds no certificate.")
+
+    def factory_secrets(self, pin: str) -> list[str]:
+        unchanged = (n for n in SECRETS if self._metadata(n).get(Tag.IS_DEFAULT) == b"\x01")
+        return [SECRETS[number] for number in unchanged]
+
+    def tells_of_secrets(self) -> bool:
+        return Tag.IS_DEFAULT in self._metadata(PIN_REFERENCE)
 
     def tries_left(self) -> int | None:
         response = self._send(Instruction.VERIFY, 0, self._reference())
@@ -134,10 +167,14 @@ class Piv:
         self.tells_tries = not is_firewalled(self._link, response)
         return 0 if response.status == Status.PIN_BLOCKED else response.tries_left
 
+    def check_length(self, pin: str) -> None:
+        if not (pin.isprintable() and 6 <= len(pin.encode()) <= 8):
+            raise Refusal(Failure.INVALID_PIN, "This card's PIN has 6 to 8 characters.")
+
     def check_pin(self, pin: str) -> None:
-        check_length(pin)
+        self.check_length(pin)
         # The standard allows digits only; YubiKeys and the tokens that imitate them allow more.
-        if not (pin.isascii() and pin.isdigit()) and not self._is_yubikey():
+        if not (pin.isascii() and pin.isdigit()) and not self.is_yubikey():
             raise Refusal(Failure.INVALID_PIN, "This card's PIN has 6 to 8 digits.")
 
     def verify(self, pin: str | Pad) -> None:
@@ -163,18 +200,15 @@ class Piv:
         return self._touch_delay()
 
     def sign(self, key: Key, challenge: bytes) -> Signature:
-        digest = hashlib.sha384 if key is Key.P_384 else hashlib.sha256
-        block = digest(CONTEXT + challenge).digest()
-        if size := _MODULUS_SIZE.get(key):  # the card does raw RSA, so PKCS#1 v1.5 is our job
-            block = b"\x00\x01" + (b"\x00" + _SHA256_DIGEST_INFO + block).rjust(size - 2, b"\xff")
+        block = signing.to_be_signed(key, challenge)
+        if size := key.modulus_size:  # the card does raw RSA, so PKCS#1 v1.5 is our job
+            block = b"\x00\x01" + (b"\x00" + block).rjust(size - 2, b"\xff")
         request = tlv.encode(
             Tag.AUTHENTICATION, tlv.encode(Tag.RESPONSE) + tlv.encode(Tag.CHALLENGE, block)
         )
-        le = LONG if size else 0
-        response = self._send(Instruction.GENERAL_AUTHENTICATE, ALGORITHMS[key], SLOT, request, le)
-        refused = (Status.SECURITY_NOT_SATISFIED, Status.CONDITIONS_NOT_SATISFIED)
-        if response.status in refused and self.touch_delay() is not None:
-            raise not_touched()
+        instruction, le = Instruction.GENERAL_AUTHENTICATE, LONG if size else 0
+        response = self._send(instruction, ALGORITHMS[key], self.slot, request, le)
+        check_touched(response, self)
         answer = tlv.field(response.expect("sign"), Tag.AUTHENTICATION)
         return Signature(CONTEXT, tlv.field(answer, Tag.RESPONSE))
 
@@ -190,12 +224,19 @@ class Piv:
         return response.tries_left is not None or response.status in (Status.OK, Status.PIN_BLOCKED)
 
     def _ask_for_touch_delay(self) -> float | None:
-        if not self._is_yubikey():
+        if not self.is_yubikey():
             return None
-        response = self._send(Instruction.YUBICO_GET_METADATA, 0, SLOT, le=0)
-        with suppress(Refusal):  # before version 5.3, a YubiKey does not say
-            return _TOUCH_DELAYS.get(tlv.field(response.data, Tag.POLICY)[1:], _TOUCH_PERHAPS)
-        return _TOUCH_PERHAPS
+        policy = self._metadata(self.slot).get(Tag.POLICY, b"")
+        return _TOUCH_DELAYS.get(policy[1:], _TOUCH_PERHAPS)
+
+    def _metadata(self, reference: int) -> dict[int, bytes]:
+        """Of a key or a secret. Only a YubiKey from version 5.3 on, or a card like it, has any."""
+        if not self.is_yubikey():
+            return {}
+        response = self._send(Instruction.YUBICO_GET_METADATA, 0, reference, le=0)
+        with suppress(Refusal):
+            return tlv.decode(response.data) if response.ok else {}
+        return {}
 
     def _ask_whether_yubikey(self) -> bool:
         return (
@@ -205,7 +246,7 @@ class Piv:
 
     def _ask_for_reference(self) -> int:
         """The card may say that its holder knows the Global PIN rather than the applet's."""
-        response = send(self._link, _get_data(DISCOVERY_OBJECT, le=0))
+        response = send(self._link, get_data(DISCOVERY_OBJECT, le=0))
         with suppress(Refusal):
             policy = tlv.field(tlv.field(response.data, Tag.DISCOVERY), Tag.PIN_POLICY)
             if response.ok and len(policy) == 2 and policy[0] & 0x20 and policy[1] == 0x20:

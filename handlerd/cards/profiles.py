@@ -1,84 +1,90 @@
-"""Finds out which kind of card this is."""
+"""The kinds of card, and opening one without disturbing the other programs that use it."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
-from handlerd.cards import enroller, keys, openpgp, piv, scp
-from handlerd.cards.apdu import ChipFailure, Link, Status, is_in_use, select, send
-from handlerd.cards.card import Card
+from handlerd.cards import keys, openpgp, piv, scp
+from handlerd.cards.apdu import Link, Status, check_chip, is_in_use, select, send
+from handlerd.cards.card import Card, no_key
 from handlerd.cards.channel import Terms
 from handlerd.cards.enroller import Enroller
+from handlerd.cards.pkcs11 import Pkcs11
 from handlerd.config import Config
 from handlerd.errors import Failure, Refusal
 
-KEYS = {piv.Piv.profile: piv.Piv.keys, Enroller.profile: Enroller.keys}
+KINDS: dict[str, type[Card]] = {
+    kind.profile: kind for kind in (piv.Piv, Enroller, openpgp.OpenPgp, Pkcs11)
+}
+KEYS = {profile: kind.keys for profile, kind in KINDS.items()}
 _ENROLLER_SELECTED = (Status.OK, Status.NOT_ALLOWED)  # a blocked applet may say so here already
-# First bytes of the status words that mean "the chip has failed", not "there is no such applet".
-_CHIP_FAILURES = (0x00, 0x64, 0x65, 0x6F, 0xFF)
 
 
-# What can be said against a PIN without asking the card.
-PIN_CHECKS = {piv.Piv.profile: piv.check_length, Enroller.profile: enroller.check_pin}
-
-
-class GpgHasPin(Refusal):
+class OtherProgramHasPin(Refusal):
     def __init__(self) -> None:
-        super().__init__(Failure.CARD_BUSY, "gpg is using the card, and would lose its PIN.")
+        super().__init__(
+            Failure.CARD_BUSY, "Another program is using the card, and would lose its PIN."
+        )
 
 
 @contextmanager
-def opened(
-    link: Link, config: Config, known: Card | None = None, spare_gpg: bool = False
-) -> Iterator[Card]:
-    """Open the card, and afterwards leave it as other programs had it.
-
-    `known` is the card as it was last opened; if it is still the same, it is not read again.
-    With `spare_gpg`, raise `GpgHasPin` rather than leave an applet that gpg has given its PIN.
-    """
-    if known and known.resume(link):
+def opened(link: Link, config: Config, known: Card, spare_others: bool = False) -> Iterator[Card]:
+    """Go on with a key that was found earlier, and afterwards leave the card as it was."""
+    with ExitStack() as stack:
+        if not known.resume(link):
+            stack.enter_context(left_as_found(link, spare_others))
+            known = select_again(link, config, known)
+        stack.callback(known.close)
         yield known
-    elif is_in_use(link) and not config.enroller and piv.is_selected(link):
-        yield piv.Piv(link)
-    else:
-        with _returning_to_gpg(link, spare_gpg):
-            card = open_card(link, config)
-            yield known if known and known.profile == card.profile and known.resume(link) else card
+
+
+def select_again(link: Link, config: Config, known: Card) -> Card:
+    """An Enroller card is opened anew, since its settings may have changed."""
+    if isinstance(known, Enroller):
+        return open_card(link, config)
+    if not known.select(link):
+        raise no_key(f"The card no longer has {known.place}.")
+    return known
 
 
 @contextmanager
-def _returning_to_gpg(link: Link, spare_gpg: bool) -> Iterator[None]:
-    """gpg never selects its applet again, and never notices that the card has forgotten its PIN.
-    Only a reset makes it start over."""
-    was_selected = openpgp.is_selected(link)
-    had_pin = was_selected and is_in_use(link) and openpgp.has_pin(link)
-    if had_pin and spare_gpg:
-        raise GpgHasPin
+def left_as_found(link: Link, spare_others: bool) -> Iterator[None]:
+    """Afterwards, select again the applet that gpg or ssh-agent was using.
+
+    Leaving an applet clears its PIN. With `spare_others`, raise `OtherProgramHasPin` rather than
+    do that. gpg never notices such a loss, and only a reset makes it start over.
+    """
+    shared = is_in_use(link)
+    used = (
+        openpgp if openpgp.is_selected(link) else piv if shared and piv.is_selected(link) else None
+    )
+    had_pin = used and shared and used.has_pin(link)
+    if had_pin and spare_others:
+        raise OtherProgramHasPin
     try:
         yield
     finally:
         with suppress(Refusal):
-            if was_selected:
-                send(link, select(openpgp.AID))
-            if had_pin and not openpgp.has_pin(link):
+            if used:
+                send(link, select(used.AID))
+            if had_pin and used is openpgp and not openpgp.has_pin(link):
                 link.reset()
                 send(link, select(openpgp.AID))
 
 
 def open_card(link: Link, config: Config) -> Card:
-    """Select the first configured applet that the card has."""
-    statuses = []
+    """Select the Enroller applet if it is configured, or else PIV. survey.py finds the others."""
+    answers = []
     if config.enroller:
-        statuses.append(send(link, select(config.enroller_aid)).status)
-        if statuses[-1] in _ENROLLER_SELECTED:
+        answers.append(send(link, select(config.enroller_aid)))
+        if answers[-1].status in _ENROLLER_SELECTED:
             return Enroller(link, config.enroller_aid, lambda: channel_terms(config))
-    statuses.append(send(link, select(piv.AID, le=0)).status)
-    if statuses[-1] == Status.OK:
+    answers.append(send(link, select(piv.AID, le=0)))
+    if answers[-1].ok:
         return piv.Piv(link)
-    for status in statuses:
-        if status >> 8 in _CHIP_FAILURES:
-            raise ChipFailure(f"it answered {status:04X} when asked to select an applet")
+    for answer in answers:
+        check_chip(answer)
     kinds = "neither a PIV nor an Enroller card" if config.enroller else "not a PIV card"
-    raise Refusal(Failure.WRONG_CARD, f"This is {kinds}.")
+    raise no_key(f"This is {kinds}.")
 
 
 def has_enroller(link: Link, aid: bytes) -> bool:
@@ -97,4 +103,4 @@ def probe_interval(profile: str, config: Config) -> float:
     """Seconds between reinsertion probes; 0 for none."""
     if profile == Enroller.profile:
         return config.enroller_probe_interval
-    return config.piv_probe_interval
+    return config.piv_probe_interval if profile == piv.Piv.profile else 0

@@ -11,12 +11,14 @@ from handlerd.bus.connection import Connection
 from handlerd.cards.card import blocked
 from handlerd.cli import terminal
 from handlerd.cli.inserted import InsertedCard
+from handlerd.config.values import PROFILES
 from handlerd.errors import Refusal
 from handlerd.trust.proof import check_last_try
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     terminal.add_reader_option(parser)
+    parser.add_argument("--profile", choices=PROFILES, help="which applet, if the card has several")
     parser.add_argument(
         "--pin-stdin",
         action="store_true",
@@ -26,7 +28,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> None:
     inserted = InsertedCard(arguments.reader, config.load())
-    with inserted.open() as (card, pad):
+    key = inserted.first_key(arguments.profile)
+    with inserted.open(key) as (card, pad):
         if (tries := card.tries_left()) == 0:
             raise blocked()
     old = new = ""
@@ -36,7 +39,7 @@ def execute(arguments: argparse.Namespace) -> None:
         old = inserted.ask_pin(tries)
         new = terminal.ask_secret("New PIN:", "--pin-stdin", twice=True)
     confirmed = tries == 1 and not arguments.pin_stdin and asyncio.run(terminal.confirm_last_try())
-    with inserted.open() as (card, pad):
+    with inserted.open(key) as (card, pad):
         pin = inserted.choose(old, pad)
         for typed in (old, new) if isinstance(pin, str) else ():
             card.check_pin(typed)

@@ -2,18 +2,18 @@
 that it holds the key. Needs root. A running daemon knows the card at once."""
 
 import argparse
-import asyncio
 import json
 from pathlib import Path
 
 from handlerd import accounts, config
+from handlerd.cards import piv
 from handlerd.cards.profiles import KEYS
 from handlerd.cli import enrollments, terminal
+from handlerd.cli.enrolling import choose_key, lock_only, with_pin
 from handlerd.cli.inserted import InsertedCard
-from handlerd.errors import bad_setup, cancelled
+from handlerd.config.values import PROFILES
 from handlerd.text import printable
 from handlerd.trust import certificates, enrolling
-from handlerd.trust.pin_kinds import PinKinds
 from handlerd.trust.store import Enrollment, Store
 
 
@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--trust-self-signed",
         action="store_true",
-        help="pin the card's self-signed certificate, in place of validating it against a CA",
+        help="trust the card's self-signed certificate, or its key if it has none, in place of a CA",
     )
     how = parser.add_mutually_exclusive_group()
     terminal.add_pin_option(how)
@@ -33,8 +33,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         help="enrol the card that has this certificate, without the card; each login proves its key",
     )
+    how.add_argument(
+        "--lock-only",
+        action="store_true",
+        help="recognise the card by its serial number: it locks when pulled, and never logs in",
+    )
     parser.add_argument(
-        "--profile", choices=("piv", "enroller"), help="with --certificate: the kind (default: piv)"
+        "--profile",
+        choices=PROFILES,
+        help="the kind of key, if the card has several; with --certificate the default is piv",
+    )
+    parser.add_argument(
+        "--slot",
+        type=str.upper,
+        choices=[f"{slot:02X}" for slot in piv.CERTIFICATES],
+        metavar="SLOT",
+        help="the PIV slot: 9A, 9C, 9D, or 82 to 95 (default: the first that has a key)",
     )
     terminal.add_json_option(parser)
 
@@ -45,8 +59,6 @@ def execute(arguments: argparse.Namespace) -> None:
     store.prepare()
     if arguments.certificate:
         enrollment = _from_file(arguments, user, settings)
-    elif arguments.profile:
-        raise bad_setup("--profile is for --certificate; a card tells its own kind.")
     else:
         enrollment = _from_card(arguments, user, settings)
     enrollments.tell_daemon()
@@ -55,13 +67,8 @@ def execute(arguments: argparse.Namespace) -> None:
         print(json.dumps(entry))
         return
     others = ", ".join(owner for owner in store.owners(entry["card"]) if owner != user)
-    print(
-        printable(
-            f"Enrolled card {entry['card'][:12]} ({entry['subject']}) for {user}. "
-            f"Its certificate expires on {entry['expires'][:10]}."
-            + (f" It is also enrolled for {others}." if others else "")
-        )
-    )
+    also = f" It is also enrolled for {others}." if others else ""
+    print(printable(enrollments.announce(enrollment) + also))
 
 
 def _from_file(arguments: argparse.Namespace, user: str, settings: config.Config) -> Enrollment:
@@ -77,24 +84,10 @@ def _from_file(arguments: argparse.Namespace, user: str, settings: config.Config
 
 
 def _from_card(arguments: argparse.Namespace, user: str, settings: config.Config) -> Enrollment:
-    pinned = arguments.trust_self_signed
-    inserted, typed, confirmed = InsertedCard(arguments.reader, settings), "", False
-    if arguments.pin_stdin:
-        typed = terminal.pin_from_stdin()
-    else:
-        with inserted.open() as (card, pad):
-            tries_left = enrolling.examine(card, user, pinned, settings).tries_left
-        typed = "" if pad else inserted.ask_pin(tries_left)
-        if tries_left == 1 and not (confirmed := asyncio.run(terminal.confirm_last_try())):
-            raise cancelled()
-    with inserted.open() as (card, pad):
-        examination = enrolling.examine(card, user, pinned, settings)
-        examination.admit(pin := inserted.choose(typed, pad), confirmed)
-        inserted.announce(pin, "the PIN", examination.tries_left)
-        certificate = examination.prove(pin, terminal.ask_for_touch)
-    enrollment = Store(settings.state_dir).add(user, card.profile, certificate, pinned)
-    try:
-        PinKinds(settings.state_dir).note(enrollment.fingerprint, typed)
-    except OSError as error:
-        terminal.complain(f"Until the first login, a password may cost a try: {error.strerror}.")
-    return enrollment
+    inserted, pinned = InsertedCard(arguments.reader, settings), arguments.trust_self_signed
+    survey = inserted.look()
+    if arguments.lock_only:
+        return lock_only(survey, user, settings)
+    key = choose_key(survey, user, pinned, settings, arguments.profile or "", arguments.slot or "")
+    typed = terminal.pin_from_stdin() if arguments.pin_stdin else None
+    return with_pin(inserted, key.card, user, pinned, settings, typed)

@@ -32,12 +32,12 @@ def execute(arguments: argparse.Namespace) -> int:
         print(json.dumps(entries))
     elif entries:
         rows = [
-            (e["user"], e["card"][:12], e["profile"], e["trust"], e["expires"][:10], e["subject"])
+            (e["user"], e["card"][:12], e["profile"], e["trust"], _expiry(e), e["subject"])
             for e in entries
         ]
         terminal.print_table([("USER", "CARD", "PROFILE", "TRUST", "EXPIRES", "SUBJECT"), *rows])
     elif not problems:
-        print("No card is enrolled. To enrol one, run `handlerd enroll USER`.")
+        print("No card is enrolled. To enrol one, run `sudo handlerd setup`.")
     for problem in problems:
         terminal.complain(str(problem))
     return 1 if problems else 0
@@ -49,15 +49,29 @@ def stored_name(store: Store, user: str) -> str:
 
 
 def describe(enrollment: Enrollment) -> dict[str, Any]:
+    trust = "pinned" if enrollment.pinned else "ca"
     return {
         "user": enrollment.user,
         "card": enrollment.fingerprint,
         "profile": enrollment.profile,
-        "trust": "pinned" if enrollment.pinned else "ca",
+        "trust": "lock-only" if certificates.only_locks(enrollment.certificate) else trust,
         "subject": certificates.subject(enrollment.certificate),
         "expires": enrollment.certificate.not_valid_after_utc.isoformat(),
         "enrolled": enrollment.enrolled.isoformat(),
     }
+
+
+def announce(enrollment: Enrollment) -> str:
+    entry = describe(enrollment)
+    done = f"Enrolled card {entry['card'][:12]} ({entry['subject']}) for {enrollment.user}."
+    if entry["trust"] == "lock-only":
+        return f"{done} It only locks; unlock with your password."
+    ends = _expiry(entry)
+    return done if ends == "never" else f"{done} Its certificate expires on {ends}."
+
+
+def _expiry(entry: dict[str, Any]) -> str:
+    return "never" if entry["expires"].startswith("9999") else str(entry["expires"][:10])
 
 
 def tell_daemon() -> None:

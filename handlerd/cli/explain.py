@@ -10,13 +10,11 @@ from pathlib import Path
 from cryptography import x509
 
 from handlerd import config
-from handlerd.cards.profiles import opened
 from handlerd.cli import terminal
+from handlerd.cli.inserted import InsertedCard
 from handlerd.errors import Failure, Refusal
-from handlerd.pcsc.connection import Connection
-from handlerd.pcsc.selection import choose_card
 from handlerd.text import printable
-from handlerd.trust import bundles, certificates, explanation
+from handlerd.trust import bundles, certificates, explanation, owners
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         nargs="?",
         type=Path,
-        help="a certificate as PEM, DER or PKCS#7 (default: that of the inserted PIV card)",
+        help="a certificate as PEM, DER or PKCS#7 (default: that of the inserted card)",
     )
     terminal.add_reader_option(parser)
     terminal.add_json_option(parser)
@@ -54,9 +52,10 @@ def execute(arguments: argparse.Namespace) -> int:
 
 
 def _from_card(reader: str | None, settings: config.Config) -> x509.Certificate:
-    link = Connection(*choose_card(reader, settings))
-    with link, link.transaction(), opened(link, settings) as card:
-        der = card.certificate()
+    found = InsertedCard(reader, settings).look()
+    if not found.found:
+        raise found.no_key()
+    der = owners.key_that_counts(found.found, settings).der
     if der is None:
         raise Refusal(
             Failure.WRONG_CARD,

@@ -7,6 +7,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from handlerd.cards import survey
 from handlerd.cards.card import Card, Pad
 from handlerd.cards.profiles import opened
 from handlerd.cli import terminal
@@ -25,13 +26,27 @@ class InsertedCard:
         self._settings = settings
         self._abandoned = threading.Event()
 
-    @contextmanager
-    def open(self) -> Iterator[tuple[Card, Pad | None]]:
-        """Let it go again while a person types at the keyboard."""
+    def look(self) -> survey.Survey:
         with Connection(*self._insertion) as connection, connection.transaction():
-            pad = pinpad.choose(connection.features, self._settings.pinpad, self._abandoned)
-            with opened(connection, self._settings) as card:
-                yield card, pad
+            return survey.whole(connection, self._settings)
+
+    def first_key(self, profile: str | None = None) -> Card:
+        """The one that the daemon would use; failing that, an empty PIV applet."""
+        with Connection(*self._insertion) as connection, connection.transaction():
+            found = survey.start(connection, self._settings)
+            if not found.keys or profile:
+                survey.finish(found, connection, self._settings)
+        for card in (*(key.card for key in found.keys), found.applet):
+            if card and profile in (None, card.profile):
+                return card
+        raise found.no_key()
+
+    @contextmanager
+    def open(self, known: Card | None = None) -> Iterator[tuple[Card, Pad | None]]:
+        """Let it go again while a person types at the keyboard."""
+        known, link = known or self.first_key(), Connection(*self._insertion)
+        with link, link.transaction(), opened(link, self._settings, known) as card:
+            yield card, pinpad.choose(link.features, self._settings.pinpad, self._abandoned, card)
 
     def choose(self, typed: str, pad: Pad | None) -> str | Pad:
         return pinpad.pin_or_pad(typed, pad, self._settings.pinpad)

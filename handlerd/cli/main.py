@@ -13,6 +13,7 @@ from handlerd.errors import Failure, Refusal
 COMMANDS = {
     "run": "run the daemon",
     "lock-agent": "lock the desktop when a card leaves",
+    "setup": "set up your token, step by step",
     "enroll": "bind the inserted card to an account",
     "enrollments": "list the enrolled cards",
     "unenroll": "remove an enrolled card",

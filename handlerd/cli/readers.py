@@ -8,8 +8,7 @@ from dataclasses import asdict
 from typing import Any
 
 from handlerd import config
-from handlerd.cards import atr
-from handlerd.cards.profiles import opened
+from handlerd.cards import atr, survey
 from handlerd.cli import terminal
 from handlerd.errors import Refusal
 from handlerd.pcsc import pinpad, selection
@@ -53,13 +52,8 @@ def _reader(name: str, counter: int | None, raw: bytes, settings: config.Config)
     if counter is not None:
         card = {"atr": raw.hex().upper(), "decoded": _decoded(raw), "profile": ""}
         if not ignored:
-            with (
-                suppress(Refusal),
-                Connection(name, counter) as link,
-                link.transaction(),
-                opened(link, settings, spare_gpg=True) as applet,
-            ):
-                card["profile"] = applet.profile
+            with suppress(Refusal), Connection(name, counter) as link, link.transaction():
+                card["profile"] = _profile(link, settings)
     known = features.properties
     pad = {
         "min_pin_size": known.get(Property.MIN_PIN_SIZE),
@@ -76,6 +70,14 @@ def _reader(name: str, counter: int | None, raw: bytes, settings: config.Config)
         "card": card,
         "problem": problem,
     }
+
+
+def _profile(link: Connection, settings: config.Config) -> str:
+    found = survey.start(link, settings, spare_others=True)
+    if not found.keys:
+        survey.finish(found, link, settings, spare_others=True)
+    kinds = [key.card.profile for key in found.found]
+    return next(iter(kinds), found.applet.profile if found.applet else "")
 
 
 def _decoded(raw: bytes) -> dict[str, Any] | None:

@@ -50,6 +50,7 @@ class Config:
     enroller_key_file: Path = Path("/etc/handlerd/enroller.keys")
     enroller_probe_interval: float = 3
     directory: str = "none"
+    pkcs11_modules: tuple[Path, ...] = ()
 
     @property
     def ladder(self) -> Ladder:
@@ -88,6 +89,7 @@ KEYS: dict[str, tuple[str, Callable[[object, Path], object]]] = {
     "readers.ignore": ("ignored_readers", values.texts(r".*\S.*", "Broadcom")),
     "readers.pinpad": ("pinpad", values.choice("auto", "require", "forbid")),
     "cards.piv.probe_interval": ("piv_probe_interval", values.interval),
+    "cards.pkcs11.modules": ("pkcs11_modules", values.paths),
     "cards.enroller.aid": ("enroller_aid", values.aid),
     "cards.enroller.secure_channel": (
         "enroller_secure_channel",

@@ -11,6 +11,7 @@ from handlerd.mechanism import Mechanism
 USER = "{user}"
 _FIELDS = ("upn", "email", "subject.CN", "subject.UID", "subject.serialNumber")
 MAX_LEVELS = 9
+PROFILES = ("piv", "enroller", "openpgp", "pkcs11")
 _NAME = r"[A-Za-z0-9_-]{1,32}"
 
 
@@ -140,6 +141,6 @@ def mechanisms(value: object, _: Path) -> tuple[Mechanism, ...]:
             raise ValueError(f"expected {name} to have reader or profile, or else account")
         if not all(isinstance(text, str) and text for text in table.values()):
             raise ValueError(f"expected text in quotes in {name}")
-        if table.get("profile", "piv") not in ("piv", "enroller"):
-            raise ValueError(f'expected the profile of {name} to be "piv" or "enroller"')
+        if table.get("profile", "piv") not in PROFILES:
+            raise ValueError(f"expected the profile of {name} to be one of {', '.join(PROFILES)}")
     return tuple(Mechanism(name, **table) for name, table in value.items())

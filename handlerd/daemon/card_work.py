@@ -3,12 +3,14 @@
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from functools import partial
 
+from handlerd.cards import survey
 from handlerd.cards.apdu import ChipFailure
 from handlerd.cards.card import Card
 from handlerd.cards.enroller import Enroller
-from handlerd.cards.profiles import PIN_CHECKS, GpgHasPin, open_card, opened
+from handlerd.cards.profiles import OtherProgramHasPin, opened, select_again
 from handlerd.daemon.owner import Owner
 from handlerd.daemon.saved_state import Memory
 from handlerd.errors import Failure, Refusal, cancelled
@@ -32,7 +34,6 @@ class CardWork:
         self._tries_by_user = memory.tries_by_user
         self._failed_channels = memory.failed_channels
         self._held: tuple[Connection, Card] | None = None  # by the probe
-        self._known: Card | None = None  # as it was last opened, with what it has told us
         self.waiting_since: float | None = None  # for another program to let go of the card
 
     def identify(self, step: Step = Step.READ) -> None:
@@ -43,28 +44,26 @@ class CardWork:
                 with self._connect() as connection, connection.transaction():
                     connection.reset()
                     was_reset = True
-            if step is not Step.LOOK_UP and not self._read():
-                return
+            if step is not Step.LOOK_UP:
+                self._read(self._link, spare_others=True)
         except Refusal as refusal:
-            self._owner.note_failure(str(refusal), _is_transmit_error(refusal), was_reset)
+            if refusal.failure is not Failure.WRONG_CARD:  # which has been reported
+                self._owner.note_failure(str(refusal), _is_transmit_error(refusal), was_reset)
             return
         with suppress(Refusal):
             if not self._owner.look_up():
                 self._owner.note_hidden()
 
-    def _read(self) -> bool:
-        """False for a card that has no key that we could use."""
-        self._known = None
-        try:
-            with self._card() as (card, _):
-                if (der := card.certificate()) is not None:
-                    self._owner.note_certificate(der)
-        except Refusal as refusal:
-            if refusal.failure is not Failure.WRONG_CARD:
-                raise
-            self._owner.note_no_key(refusal)
-            return False
-        return True
+    def _read(
+        self, link: Callable[[], AbstractContextManager[Connection]], spare_others: bool
+    ) -> None:
+        """Other programs get the card back while the first key is looked up, which may be slow."""
+        with link() as connection:
+            found = survey.start(connection, self._owner.config, spare_others)
+        if not any(map(self._owner.is_somebodys, found.keys)):
+            with link() as connection:
+                survey.finish(found, connection, self._owner.config, spare_others)
+        self._owner.note_survey(found)
 
     def examine(
         self,
@@ -76,18 +75,27 @@ class CardWork:
         """`pin_sent` is set before the last look at `abandoned`, so whoever sets that one and
         then finds this one clear knows that the PIN stays here."""
         try:
+            link, spare_others = partial(self._link, job.patience, abandoned), job.pin is None
             self._owner.check_claim(job.user)  # so a stranger's card is not even touched
-            if job.pin and (check := PIN_CHECKS.get(self._owner.identity.profile)):
-                check(job.pin)  # also for a card that is busy, blocked or expired
+            if not self._owner.card:
+                self._read(link, spare_others)
+                self._owner.check_claim(job.user)
+            if not (known := self._owner.card):
+                raise self._owner.changed()
+            if job.pin:
+                known.check_length(job.pin)  # also for a card that is busy, blocked or expired
             if self._held and not self.probe(lambda: None):  # selecting would hide a swap
                 raise self._owner.changed()
-            opening = self._card(job.patience, abandoned, spare_gpg=job.pin is None)
-            with opening as (card, connection), self._keys_once(card):
+            with (
+                link() as connection,
+                self._opened(connection, known, spare_others) as card,
+                self._keys_once(card),
+            ):
                 setting = self._owner.config.pinpad
-                pad = pinpad.choose(connection.features, setting, abandoned)
+                pad = pinpad.choose(connection.features, setting, abandoned, card)
                 examination = self._examination(card, job.user)
                 if job.pin is None:
-                    return events.Ready(examination.tries_left, pinpad=bool(pad))
+                    return events.Ready(examination.tries_left, bool(pad), card.takes_long_pins)
                 pin = pinpad.pin_or_pad(job.pin, pad, setting)
                 examination.admit(pin, job.last_try_confirmed)
                 pin_sent.set()
@@ -100,7 +108,7 @@ class CardWork:
                         self._tries = self._tries_by_user[job.user] = examination.tries_left or None
             self._owner.note_pin(job.pin)
             return events.Proved()
-        except GpgHasPin:  # the answer may be the password, so the card is left alone until then
+        except OtherProgramHasPin:  # the answer may be the password, so the card is left alone
             return events.Ready(None)
         except Refusal as refusal:
             if _is_transmit_error(refusal):
@@ -116,9 +124,11 @@ class CardWork:
             with connection.transaction():
                 has_turn()
                 if not self._held or connection.was_reset:
-                    self._held = connection, open_card(connection, self._owner.config)
-                    if (der := self._held[1].certificate()) is not None:
-                        self._owner.note_certificate(der)
+                    assert self._owner.card
+                    card = select_again(connection, self._owner.config, self._owner.card)
+                    self._held = connection, card
+                    if (der := card.certificate()) is not None:
+                        self._owner.note_certificate(card, der)
                 card = self._held[1]
                 return card.profile == self._owner.identity.profile and card.still_selected()
         except Refusal:
@@ -145,9 +155,10 @@ class CardWork:
                     raise
 
     @contextmanager
-    def _card(
-        self, patience: float = 0, abandoned: threading.Event | None = None, spare_gpg: bool = True
-    ) -> Iterator[tuple[Card, Connection]]:
+    def _link(
+        self, patience: float = 0, abandoned: threading.Event | None = None
+    ) -> Iterator[Connection]:
+        """A transaction, once other programs have let go of the card."""
         abandoned = abandoned or threading.Event()
         with ExitStack() as stack:
             self.waiting_since = time.monotonic()
@@ -158,16 +169,22 @@ class CardWork:
                 self.waiting_since = None
             if abandoned.is_set():
                 raise cancelled()
+            yield connection
+
+    @contextmanager
+    def _opened(self, connection: Connection, known: Card, spare_others: bool) -> Iterator[Card]:
+        with ExitStack() as stack:
             try:
-                self._known = stack.enter_context(
-                    opened(connection, self._owner.config, self._known, spare_gpg)
+                card = stack.enter_context(
+                    opened(connection, self._owner.config, known, spare_others)
                 )
             except Refusal as refusal:
-                if refusal.failure is Failure.WRONG_CARD:
-                    self._owner.note_profile("")
+                if refusal.failure is Failure.WRONG_CARD:  # its applet has gone
+                    raise self._owner.changed() from None
                 raise
-            self._owner.note_profile(self._known.profile)
-            yield self._known, connection
+            if card.profile != known.profile:
+                raise self._owner.changed()
+            yield card
 
     @contextmanager
     def _keys_once(self, card: Card) -> Iterator[None]:
@@ -192,7 +209,7 @@ class CardWork:
             self._owner.note_hidden()
             self._owner.check_anonymous(card, user)
         tries = self._tries or self._tries_by_user.get(user)
-        return Examination(card, lambda der: self._owner.accept(der, user), tries)
+        return Examination(card, lambda der: self._owner.accept(card, der, user), tries)
 
 
 def _is_transmit_error(refusal: Refusal) -> bool:

@@ -26,7 +26,7 @@ from handlerd.pcsc.selection import Filter
 from handlerd.pcsc.watcher import Watcher
 from handlerd.text import printable
 from handlerd.trust import authorities, crls
-from handlerd.trust.owners import may_have_card
+from handlerd.trust.owners import may_have_card, may_log_in
 from handlerd.trust.pin_kinds import PinKinds
 from handlerd.trust.setup import load_checked, notes
 from handlerd.trust.store import Store
@@ -207,16 +207,15 @@ class Daemon:
         self._service.publish()
         required = self._core.levels.required(begin.level or 0)
         needs_card = not required or any(not mechanism.account for mechanism in required)
-        if needs_card and not await asyncio.to_thread(may_have_card, begin.user, self._config):
+        if needs_card and not await asyncio.to_thread(may_log_in, begin.user, self._config):
             raise Refusal(
                 Failure.NOT_ENROLLED,
-                f"{begin.user} has no enrolled card; as root, run `handlerd enroll {begin.user}`.",
+                f"{begin.user} has no card to log in with; as root, run `handlerd enroll {begin.user}`.",
             )
         if begin.pin is None and not begin.pin_only:
             earlier = [seen.identity for seen in self._core.history.cards]
             cards = [card.fingerprint for card in earlier if begin.user in card.users]
-            letters = await asyncio.to_thread(self._pin_letters, begin.user, cards)
-            begin = replace(begin, pin_letters=letters)
+            begin = await asyncio.to_thread(self._with_pin_kinds, begin, cards)
         caller = _Caller(uid, prompt, asyncio.get_running_loop().create_future())
         self._callers[begin.attempt] = caller
         self.post(begin)
@@ -226,9 +225,15 @@ class Daemon:
         finally:
             self.post(events.Cancelled(begin.attempt))
 
-    def _pin_letters(self, user: str, cards: list[str]) -> dict[str, bool | None]:
+    def _with_pin_kinds(self, begin: events.Begin, earlier: list[str]) -> events.Begin:
         kinds, store = PinKinds(self._config.state_dir), Store(self._config.state_dir)
-        return {card: kinds.has_letters(card) for card in {*cards, *store.fingerprints(user)}}
+        cards = {*earlier, *store.fingerprints(begin.user)}
+        long_pins = {card: length for card in cards if (length := kinds.long_length(card))}
+        return replace(
+            begin,
+            pin_letters={card: kinds.has_letters(card) for card in cards},
+            long_pins=long_pins,
+        )
 
     async def pin_changed(self, reader: str, uid: int) -> None:
         def forget(card: events.Identity) -> None:

@@ -5,13 +5,15 @@ It only reports what it finds. machine/ownership.py decides what follows from th
 
 import itertools
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Protocol
 
 from cryptography import x509
 
 from handlerd import accounts
-from handlerd.cards.card import Card
-from handlerd.cards.profiles import KEYS
+from handlerd.cards.card import Card, Found
+from handlerd.cards.serial import only_locks
+from handlerd.cards.survey import Survey
 from handlerd.config import Config
 from handlerd.errors import Failure, Refusal
 from handlerd.logs import log
@@ -30,36 +32,70 @@ class Post(Protocol):
         """Lookups are numbered as they start, so that a slow one cannot undo a later one."""
 
 
+@dataclass(frozen=True)
+class _Key:
+    card: Card
+    certificate: x509.Certificate
+    identity: Identity
+
+    @classmethod
+    def of(cls, card: Card, der: bytes) -> "_Key":
+        return cls(
+            card, certificates.parse(der), Identity(card.profile, certificates.fingerprint(der))
+        )
+
+
 class Owner:
     """Only the card's thread may note what the card shows. Any thread may look it up."""
 
     def __init__(self, start: Identify, config: Config, post: Post) -> None:
-        self.identity = start.known.owned_by(())  # what the card has shown
+        self.identity = start.known.owned_by(())  # of the key that counts
+        self.card: Card | None = None  # that key, once the card has been read
         self.config = config
         self.found = Owners()  # by the last lookup
         self._insertion = start.insertion
         self._post = post
-        self._certificate: x509.Certificate | None = None
+        self._keys: list[_Key] = []
+        self._is_nobodys = False
         self._path: list[x509.Certificate] = []  # as the last login found it
         self._lookups = itertools.count(1)
 
-    def note_profile(self, profile: str) -> None:
-        if self.identity.profile != profile:
-            self._replace(Identity(profile))
+    def is_somebodys(self, found: Found) -> bool:
+        """Then the card's other keys need not be read. Nothing is reported."""
+        if found.der is None:
+            return True
+        certificate = certificates.parse(found.der)
+        with suppress(Refusal):
+            return bool(owners.look_up(certificate, self.config, found.card.may_map).users)
+        return False
 
-    def note_certificate(self, der: bytes | None) -> None:
-        """None if the card turns out to have none."""
-        old, new = self._certificate, None if der is None else certificates.parse(der)
-        shown = Identity(self.identity.profile, certificates.fingerprint(der) if der else "")
-        if old and new and certificates.public_key_bytes(old) == certificates.public_key_bytes(new):
-            self.identity = shown  # the same card, perhaps with a renewed certificate
-        elif shown != self.identity:
-            self._replace(shown)
-        self._certificate = new
+    def note_survey(self, survey: Survey) -> None:
+        if survey.keys and survey.keys[0].der is None:
+            card = survey.keys[0].card
+            if self.identity.profile != card.profile:
+                self._replace([])
+                self.identity = Identity(card.profile)
+            self.card = card
+            return
+        keys = []
+        for found in survey.found:
+            with suppress(Refusal):  # a damaged certificate in some other slot
+                keys.append(_Key.of(found.card, found.der or b""))
+        if survey.failure and not survey.keys and not any(map(self.is_somebodys, survey.found)):
+            raise survey.failure
+        self._replace(keys)
+        if not keys:
+            self._is_nobodys, self.found = True, Owners()
+            shown = Identity(survey.applet.profile if survey.applet else "")
+            self._post(events.Identified(self._insertion, shown, str(survey.no_key())))
+            raise survey.no_key()
 
-    def note_no_key(self, refusal: Refusal) -> None:
-        self.note_certificate(None)
-        self._post(events.Identified(self._insertion, self.identity, str(refusal)))
+    def note_certificate(self, card: Card, der: bytes) -> _Key:
+        """As a login or the probe has just read it."""
+        key = _Key.of(card, der)
+        if all(old.identity != key.identity for old in self._keys):
+            self._replace([key])
+        return key
 
     def note_hidden(self) -> None:
         self._post(events.Hidden(self._insertion, self.identity.profile))
@@ -78,17 +114,19 @@ class Owner:
         self._post(events.Doubted(self._insertion))
         return Refusal(Failure.CARD_REMOVED, "The card was changed.")
 
-    def look_up(self) -> Owners | None:
+    def look_up(self, only: _Key | None = None) -> Owners | None:
         """Report and return the owners. None if the card has not shown enough to tell."""
-        number, certificate, shown = next(self._lookups), self._certificate, self.identity
-        try:
-            found = self._find(certificate, shown)
-        except Refusal as refusal:
-            self._post(events.LookupFailed(self._insertion, shown, str(refusal)), number)
-            raise
+        number, keys = next(self._lookups), [only] if only else self._keys
+        key, found = self._choose(keys) if keys else (None, self._by_fingerprint())
+        if key:
+            self.card, self.identity = key.card, key.identity
+        shown = key.identity if key else self.identity
+        if isinstance(found, Refusal):
+            self._post(events.LookupFailed(self._insertion, shown, str(found)), number)
+            raise found
         if found:
-            self.found = found
-            problem = owners.remark(certificate, found, self.config) if certificate else ""
+            self.found, self._is_nobodys = found, not (found.users or found.missing)
+            problem = owners.remark(key.certificate, found, self.config) if key else ""
             fact: events.Fact
             if found.missing and not found.users:
                 named = (found.missing,) if accounts.has_directory() else ()
@@ -111,6 +149,8 @@ class Owner:
         """Raise if the card is known to be somebody else's."""
         if (found := self.look_up()) and user not in found.users:
             raise self._not_theirs(user)
+        if self.card and not self.card.keys:
+            raise only_locks()
 
     def check_anonymous(self, card: Card, user: str) -> None:
         """The PIN of someone who can have no card of this kind must not cost this one a try."""
@@ -119,17 +159,17 @@ class Owner:
         if not enrolled and not owners.needs_no_enrolment(user, self.config):
             raise damaged[0] if damaged else _wrong_card(user)
 
-    def accept(self, der: bytes, user: str) -> x509.Certificate:
+    def accept(self, card: Card, der: bytes, user: str) -> x509.Certificate:
         """The certificate, if it is this person's and valid now."""
-        self.note_certificate(der)
-        certificate, found = certificates.parse(der), self.look_up() or Owners()
+        key = self.note_certificate(card, der)
+        certificate, found = key.certificate, self.look_up(only=key) or Owners()
         if user in found.by_key:
             raise Refusal(Failure.UNTRUSTED, owners.enrol_again(certificate, user))
         if user not in found.users:
             raise self._not_theirs(user)
-        store, keys = Store(self.config.state_dir), KEYS[self.identity.profile]
-        pinned = user in found.enrolled and store.get(user, self.identity.fingerprint).pinned
-        self._path = validation.validate(certificate, keys, self.config, pinned, remember=True)
+        store = Store(self.config.state_dir)
+        pinned = user in found.enrolled and store.get(user, key.identity.fingerprint).pinned
+        self._path = validation.validate(certificate, card.keys, self.config, pinned, remember=True)
         return certificate
 
     def _not_theirs(self, user: str) -> Refusal:
@@ -138,18 +178,48 @@ class Owner:
         source = "no mapping rule" if self.config.directory == "none" else "neither a rule nor SSSD"
         return Refusal(Failure.WRONG_CARD, f"This is not {user}'s card: {source} says that it is.")
 
-    def _replace(self, shown: Identity) -> None:
-        """A card that contradicts itself is another card."""
-        if self.identity.fingerprint:
+    def _replace(self, keys: list[_Key]) -> None:
+        """Somebody's card that shows none of the keys that it had is another card."""
+        had = {certificates.public_key_bytes(key.certificate) for key in self._keys} - {b""}
+        same = (
+            key.identity.fingerprint == self.identity.fingerprint
+            or certificates.public_key_bytes(key.certificate) in had  # with a renewed certificate
+            for key in keys
+        )
+        if self.identity.fingerprint and not self._is_nobodys and not any(same):
             raise self.changed()
-        self.identity, self._certificate = shown, None
+        self._keys = keys
+        self.card, self.identity = (keys[0].card, keys[0].identity) if keys else (None, Identity())
 
-    def _find(self, certificate: x509.Certificate | None, shown: Identity) -> Owners | None:
-        if certificate:
-            return owners.look_up(certificate, self.config)
-        # After a restart, a busy card or an Enroller card is known by its fingerprint alone.
-        enrolled = shown.fingerprint and Store(self.config.state_dir).owners(shown.fingerprint)
-        return Owners(enrolled or []) if enrolled or self.found.enrolled else None
+    def _choose(self, keys: list[_Key]) -> tuple[_Key, Owners | Refusal]:
+        """The first key that is enrolled. Failing that, the first that has an owner, or else the
+        first whose owner cannot be told just now."""
+        results: list[tuple[_Key, Owners | Refusal]] = []
+        for key in keys:
+            try:
+                found = owners.look_up(key.certificate, self.config, key.card.may_map)
+            except Refusal as refusal:
+                results.append((key, refusal))
+                continue
+            if found.enrolled and not certificates.only_locks(key.certificate):
+                return key, found
+            results.append((key, found))
+
+        def rank(found: Owners | Refusal) -> int:
+            if isinstance(found, Refusal):
+                return 1
+            return 0 if found.users else 2 if found.missing else 3
+
+        return min(results, key=lambda result: rank(result[1]))
+
+    def _by_fingerprint(self) -> Owners | Refusal | None:
+        """After a restart, a busy card or an Enroller card is known by its fingerprint alone."""
+        try:
+            fingerprint = self.identity.fingerprint
+            enrolled = Store(self.config.state_dir).owners(fingerprint) if fingerprint else []
+        except Refusal as refusal:
+            return refusal
+        return Owners(enrolled) if enrolled or self.found.enrolled else None
 
 
 def _wrong_card(user: str) -> Refusal:

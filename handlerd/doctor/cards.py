@@ -1,12 +1,13 @@
 """Checks of pcscd, the readers, the inserted cards and the enrolments. No PIN is needed."""
 
 import os
+import shlex
 from collections.abc import Iterator
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
-from cryptography import x509
-
+from handlerd.cards import survey
+from handlerd.cards.card import Found
 from handlerd.cards.keys import TEST_KEY
 from handlerd.cards.profiles import KEYS, channel_terms, opened
 from handlerd.config import Config
@@ -14,8 +15,8 @@ from handlerd.doctor import Finding, fleet
 from handlerd.errors import Failure, Refusal
 from handlerd.pcsc.connection import Connection
 from handlerd.pcsc.context import Context, PcscError
-from handlerd.text import count_tries
-from handlerd.trust import certificates, explanation, owners, validation
+from handlerd.text import count_tries, factory_warning
+from handlerd.trust import certificates, enrolling, explanation, owners, validation
 from handlerd.trust.store import Enrollment, Store
 from handlerd.worker import Worker
 
@@ -24,7 +25,7 @@ _EXPIRY_WARNING = timedelta(days=30)
 _RESTART_PCSCD = "sudo systemctl enable --now pcscd.socket; sudo systemctl restart pcscd"
 _CARD_FIXES = {
     Failure.CARD_BUSY: "Close the program that holds the card.",
-    Failure.WRONG_CARD: "Give the card a key and a certificate in PIV slot 9A; see docs/cards.md.",
+    Failure.WRONG_CARD: "For a card that is neither PIV nor OpenPGP, set [cards.pkcs11] modules.",
 }
 
 
@@ -66,47 +67,73 @@ def _hardware(user: str, config: Config) -> Iterator[Finding]:
         yield Finding("readers", "ok", name)
     if not cards:
         yield Finding("card", "failed", "No card is inserted.", "Insert your card.")
-    seen: list[x509.Certificate] = []
-    findings = [_card(reader, counter, user, config, seen) for reader, counter in cards.items()]
+    reports = [list(_card(reader, counter, user, config)) for reader, counter in cards.items()]
     # Beside a card that works, the others are somebody else's business.
-    yield from [finding for finding in findings if finding.status != "failed"] or findings
-    yield from fleet.gaps(seen, config)
+    for findings in [found for found in reports if found[0].status != "failed"] or reports:
+        yield from findings
 
 
-def _card(
-    reader: str, counter: int, user: str, config: Config, seen: list[x509.Certificate]
-) -> Finding:
+def _card(reader: str, counter: int, user: str, config: Config) -> Iterator[Finding]:
+    """The first finding says whether the card works."""
     # Without a secure channel, whose keys only a login may put to the test.
     plain = replace(config, enroller_secure_channel="none")
     try:
-        with Connection(reader, counter) as link, link.transaction(), opened(link, plain) as card:
-            der, tries = card.certificate(), card.tries_left()
+        with Connection(reader, counter) as link, link.transaction():
+            if not (found := survey.whole(link, plain)).found:
+                raise found.no_key()
+            key = owners.key_that_counts(found.found, config)
+            with opened(link, plain, key.card) as card:
+                tries, unchanged = card.tries_left(), card.factory_secrets("")
     except Refusal as refusal:
         fix = _CARD_FIXES.get(refusal.failure, "Take the card out and put it in again.")
-        return Finding("card", "failed", f"{reader}: {refusal}", fix)
-    what = f"The {card.profile} card in {reader}"
+        yield Finding("card", "failed", f"{reader}: {refusal}", fix)
+        return
+    yield _standing(f"The {card.profile} card in {reader}", key, tries, user, config)
+    for secret in unchanged:
+        yield Finding("secrets", "warning", *factory_warning(card.profile, secret))
+    yield from fleet.gaps([certificates.parse(key.der)] if key.der else [], config)
+
+
+def _standing(what: str, key: Found, tries: int | None, user: str, config: Config) -> Finding:
     if tries == 0:
         fix = "Have its issuer unblock it. For a YubiKey: `ykman piv access unblock-pin`."
         return Finding("card", "failed", f"{what} is blocked.", fix)
     how = ""
-    if der and _may_read_store(config):
-        seen.append(certificates.parse(der))
-        enrolled = Store(config.state_dir).owners(certificates.fingerprint(der))
-        if not enrolled and (config.mappings or config.directory != "none"):
-            found = explanation.explain(seen[-1], config)
+    if key.der and _may_read_store(config):
+        certificate = certificates.parse(key.der)
+        enrolled = Store(config.state_dir).owners(certificates.fingerprint(key.der))
+        by_rules = config.mappings or config.directory != "none"
+        if not enrolled and by_rules and not certificates.is_self_signed(certificate):
+            found = explanation.explain(certificate, config)
             how = "; " + "; ".join(found.why[1:]).removesuffix(".")
             if user not in found.users or not found.trusted:
-                detail = (
-                    found.problem or f"{what} maps to {', '.join(found.users) or 'nobody'}{how}."
-                )
+                whose = ", ".join(found.users) or "nobody"
+                detail = found.problem or f"{what} maps to {whose}{how}."
                 return Finding("card", "failed", detail, "sudo handlerd explain")
         elif user not in enrolled:
             detail = f"{what} is enrolled for {', '.join(enrolled) or 'nobody'}."
-            return Finding("card", "failed", detail, f"sudo handlerd enroll {user}")
+            return Finding("card", "failed", detail, _way_to_enrol(key, user, config))
     if tries is not None and tries < 3:
         fix = "Log in with the right PIN to get them back: `handlerd login`."
         return Finding("card", "warning", f"{what} has {count_tries(tries)}.", fix)
     return Finding("card", "ok", f"{what} answers{how}.")
+
+
+def _way_to_enrol(key: Found, user: str, config: Config) -> str:
+    """The command, but only if it would work."""
+    if not key.card.keys:
+        return _setup(user)
+    der = key.der or b""
+    pinned = certificates.is_self_signed(certificates.parse(der))
+    try:
+        enrolling.accept(der, key.card.keys, user, pinned, config, remember=False)
+    except Refusal as refusal:
+        return f"{refusal} `{_setup(user)}` shows what can be done."
+    return f"sudo handlerd enroll {shlex.quote(user)}{' --trust-self-signed' * pinned}"
+
+
+def _setup(user: str) -> str:
+    return f"sudo handlerd setup {shlex.quote(user)}"
 
 
 def enrollments(user: str, config: Config) -> Iterator[Finding]:
@@ -119,18 +146,21 @@ def enrollments(user: str, config: Config) -> Iterator[Finding]:
     if not whole and owners.needs_no_enrolment(user, config):
         yield Finding("enrolment", "ok", f"{user} needs none if a rule or SSSD names them.")
     elif not whole and not damaged:
-        yield Finding("enrolment", "failed", f"{user} has no card.", f"sudo handlerd enroll {user}")
+        yield Finding("enrolment", "failed", f"{user} has no card.", _setup(user))
     for enrollment in whole:
         yield Finding("enrolment", "ok", f"Card {enrollment.fingerprint[:12]} belongs to {user}.")
-        yield _certificate(enrollment, config)
+        if not certificates.is_stand_in(enrollment.certificate):
+            yield _certificate(enrollment, config)
 
 
 def _certificate(enrollment: Enrollment, config: Config) -> Finding:
     card, expires = enrollment.fingerprint[:12], enrollment.certificate.not_valid_after_utc
     renew = (
-        f"Renew it, run `sudo handlerd enroll {enrollment.user}`, "
-        f"then `sudo handlerd unenroll {enrollment.user} {card}`."
+        f"Have it renewed, run `{_setup(enrollment.user)}`, "
+        f"then `sudo handlerd unenroll {shlex.quote(enrollment.user)} {card}`."
     )
+    if enrollment.pinned:
+        renew = f"Run `{_setup(enrollment.user)}`, which offers to renew it."
     try:
         keys = KEYS.get(enrollment.profile, frozenset())
         validation.validate(enrollment.certificate, keys, config, enrollment.pinned)

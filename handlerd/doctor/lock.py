@@ -50,7 +50,7 @@ async def _test(
     if not (still_open := await logind.not_locked(connection, sessions, _TIME_TO_LOCK)):
         return Finding("lock", "ok", "The card left, and the desktop confirmed the lock.")
     if owner != user:
-        return _failed(f"That card was not known as {user}'s.", f"sudo handlerd enroll {user}")
+        return _failed(f"That card was not known as {user}'s.", f"sudo handlerd setup {user}")
     if not config.confirm_timeout:
         detail = "The card left. This desktop confirms no lock, so only you can tell."
         return Finding("lock", "warning", detail, "If it stayed open, see docs/locking.md.")

@@ -130,13 +130,19 @@ def file_access(config: Config) -> Iterator[Finding]:
                 yield Finding("configuration", "failed", f"{unit} cannot read {path}.", fix)
 
 
-def pam() -> Iterator[Finding]:
+def pam_files() -> list[str]:
+    """Those that use our module."""
     used = []
     for path in sorted(Path("/etc/pam.d").glob("*")):
         if path.suffix != ".pam-old" and re.search(
             rb"^[^#\n]*pam_handlerd\.so", _read(path), re.MULTILINE
         ):
             used.append(path.name)
+    return used
+
+
+def pam() -> Iterator[Finding]:
+    used = pam_files()
     places = ("lib*/security", "lib/*/security")
     if not any(any(Path("/usr").glob(f"{place}/pam_handlerd.so")) for place in places):
         fix = "Install the handlerd package."

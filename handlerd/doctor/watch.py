@@ -8,8 +8,8 @@ from handlerd.doctor import Finding
 from handlerd.errors import Refusal
 
 _FIXES = {
-    "known": "Renew the certificate if it expires, then enrol the card again.",
-    "nobodys": "If it is your card, run `sudo handlerd enroll {user}` or `sudo handlerd explain`.",
+    "known": "Run `sudo handlerd setup {user}`.",
+    "nobodys": "If it is your card, run `sudo handlerd setup {user}`.",
 }
 _UNSETTLED = "Remove that cause. The daemon keeps trying, and a login makes it try at once."
 

@@ -124,6 +124,7 @@ class Ask(StrEnum):
     LAST_TRY = "last-try"
     NOTICE = "notice"
     TOUCH = "touch"
+    LONG_PIN = "long-pin"
 
 
 @dataclass(frozen=True)

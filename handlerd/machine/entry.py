@@ -1,15 +1,16 @@
 """What a person has typed at a prompt that also takes passwords. A password must cost no try."""
 
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from handlerd.errors import Failure, Refusal
+from handlerd.machine.events import Begin
 from handlerd.machine.reader import Reader
 
 # A lock screen that asks only one question cannot ask "are you sure?". There, this ending
-# confirms the last try. It also says "this is my PIN" for a PIN that has been given letters.
-_INSISTS = re.compile(r"(\S+) yes")
+# confirms the last try. It also says "this is my PIN" for a PIN that has been changed.
+_INSISTS = re.compile(r"(\S+|.{9,}) yes")
+_SHORT_PIN = 8  # bytes
 
 
 @dataclass(frozen=True)
@@ -26,19 +27,29 @@ class Entry:
     def is_digits(self) -> bool:
         return self.text.isascii() and self.text.isdigit()
 
-    def fits(self, card: Reader, pin_letters: Mapping[str, bool | None]) -> bool | None:
+    def fits(self, card: Reader, begin: Begin) -> bool | None:
         """Whether this can be the card's PIN. None if it has letters, and nobody knows yet whether
         the PIN has. A card that has not been read may be any of the user's."""
-        if self.is_digits or self.confirmed or not self.text:
+        if self.confirmed or not self.text:
             return True
-        if fingerprint := card.ownership.owner.fingerprint:
-            return pin_letters.get(fingerprint)
-        kinds = set(pin_letters.values())
-        return True if True in kinds else False if kinds == {False} else None
+        fingerprint = card.ownership.owner.fingerprint
+        cards = [fingerprint] if fingerprint or not begin.pin_letters else begin.pin_letters
+        answers = {self._fits(begin.pin_letters.get(c), begin.long_pins.get(c, 0)) for c in cards}
+        return True if True in answers else None if None in answers else False
+
+    def _fits(self, letters: bool | None, length: int) -> bool | None:
+        if letters is not None and long_length(self.text) != length:
+            return False
+        return self.is_digits or letters
 
 
-def only_digits() -> Refusal:
+def long_length(text: str) -> int:
+    """The length of a long PIN, which tells it from most passwords. 0 for a short one."""
+    return size if (size := len(text.encode())) > _SHORT_PIN else 0
+
+
+def not_like_the_pin() -> Refusal:
     return Refusal(
         Failure.INVALID_PIN,
-        "The PIN has only digits. If you have changed that, add a space and yes after it.",
+        "That cannot be your PIN. If you have changed it, type it with a space and yes after it.",
     )

@@ -211,6 +211,7 @@ class Begin:
     pinpad: bool = True  # False if the caller may not be the person at the machine
     # For each card that the user has had, whether its PIN has letters. None if that is not known.
     pin_letters: Mapping[str, bool | None] = field(default_factory=dict, hash=False)
+    long_pins: Mapping[str, int] = field(default_factory=dict, hash=False)  # their lengths
 
 
 @dataclass(frozen=True)
@@ -250,6 +251,7 @@ class Ready:
 
     tries_left: int | None
     pinpad: bool = False  # the reader will do the asking
+    long_pin: bool = False  # this kind of card allows more than 8 bytes
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from dataclasses import replace
 from handlerd.errors import Failure, Refusal, bad_setup
 from handlerd.machine import effects
 from handlerd.machine.chart import Chart, Table
-from handlerd.machine.entry import Entry, only_digits
+from handlerd.machine.entry import Entry, not_like_the_pin
 from handlerd.machine.events import Begin, Identity, Outcome, Proved, Ready, Refused
 from handlerd.machine.levels import Levels
 from handlerd.machine.reader import Reader
@@ -99,6 +99,7 @@ class Login:
         self._entry = None if begin.pin is None else Entry(begin.pin)
         self._or_password = begin.or_password and not begin.wait  # until a card has been proved
         self._asked = False
+        self._long_pin = bool(begin.long_pins)  # may be expected
         self._patient = True  # until the time of the last `Wait` is over
         self._warning = ""  # the last one that was given
         self._pad_prompt: effects.Prompt | None = None
@@ -149,7 +150,9 @@ class Login:
                 self.fire("pad_last_try" if tries_left == 1 else "pad_ready", tries_left)
             case Ready() if self._asked and self._or_password:  # after a bare Enter
                 self.fire("card_unusable", _nothing_typed())
-            case Ready(tries_left):
+            case Ready(tries_left, long_pin=long_pin):
+                unknown = self._begin.pin_letters.get(reader.identity.fingerprint) is None
+                self._long_pin |= long_pin and unknown
                 self.fire("card_ready", tries_left)
             case Proved() if not reader.ownership.may_log_in(self.user):
                 self.fire("refused", Refusal(Failure.WRONG_CARD, "The card is not enrolled."))
@@ -214,7 +217,7 @@ class Login:
 
     def _may_have_the_pin_of(self, card: Reader) -> bool:
         """Then the caller must not take the text for a password, whatever else is missing."""
-        fits = self._entry.fits(card, self._begin.pin_letters) if self._entry else self._done
+        fits = self._entry.fits(card, self._begin) if self._entry else self._done
         return self._owns(card) and bool(fits)
 
     def _choose(self, cards: list[Reader], no_card: Refusal) -> None:
@@ -238,9 +241,9 @@ class Login:
         """The reason to leave this card out, if there is one."""
         if refusal := self._passed_over.get((card.insertion, card.identity)):
             return refusal
-        fits = self._entry and self._entry.fits(card, self._begin.pin_letters)
+        fits = self._entry and self._entry.fits(card, self._begin)
         if fits is False:
-            return only_digits()
+            return not_like_the_pin()
         # It has failed to be read, and may be stuck. Only a likely PIN is worth waiting for it.
         unreadable = card.state == "present" and not card.identity.profile
         if self._or_password and unreadable and not fits and self.user not in card.ownership.users:
@@ -251,7 +254,7 @@ class Login:
         """Whether the text that is going to the card could just as well be the password."""
         if not (self._or_password and self._entry and self.reader):
             return False
-        return self._entry.fits(self.reader, self._begin.pin_letters) is None
+        return self._entry.fits(self.reader, self._begin) is None
 
     def _ask_without_a_card(self, refusal: Refusal | None) -> None:
         if self._asked:  # the answer was a bare Enter, and no pinpad has turned up
@@ -377,6 +380,8 @@ class Login:
         tries, self._asked = detail if isinstance(detail, int) else None, True
         if self._begin.late_notices and (notice := tries_notice(tries)):  # KDE shows no prompt
             self._prompt(effects.Ask.NOTICE, notice, tries)
+        if self._begin.or_password and self._long_pin:
+            self._prompt(effects.Ask.LONG_PIN, "")
         text = pin_prompt(tries, self._which_pin, self._or_password)
         self._prompt(effects.Ask.ENTER_PIN, text, tries)
 

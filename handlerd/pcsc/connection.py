@@ -54,6 +54,24 @@ class Connection:
         finally:
             scard.SCardEndTransaction(self._handle, scard.SCARD_LEAVE_CARD)
 
+    @contextmanager
+    def released(self) -> Iterator[None]:
+        """Inside `transaction`: let other programs in for a while."""
+        scard.SCardEndTransaction(self._handle, scard.SCARD_LEAVE_CARD)
+        try:
+            yield
+        finally:
+            self._begin()
+            self._check_insertion()
+
+    @property
+    def reader(self) -> str:
+        return self._reader
+
+    def all_readers(self) -> list[str]:
+        with Context() as context:
+            return context.readers()
+
     @property
     def t0(self) -> bool:
         return bool(self._protocol == scard.SCARD_PROTOCOL_T0)

@@ -4,7 +4,7 @@ import threading
 import time
 
 from handlerd.cards.apdu import Response
-from handlerd.cards.card import Pad, PinFormat, firewalled
+from handlerd.cards.card import Card, Pad, PinFormat, firewalled
 from handlerd.errors import Failure, Refusal
 from handlerd.pcsc import part10
 from handlerd.pcsc.features import Features
@@ -35,10 +35,14 @@ def has_pinpad(features: Features) -> bool:
     return features.has(_VERIFY[0]) or features.has(*_VERIFY[1:])
 
 
-def choose(features: Features, setting: str, abandoned: threading.Event) -> "Pinpad | None":
-    """The reader's pinpad, if the setting has it used."""
-    if has_pinpad(features) and setting != "forbid":
-        return Pinpad(features, abandoned)
+def choose(
+    features: Features, setting: str, abandoned: threading.Event, card: Card | None = None
+) -> Pad | None:
+    """The reader's pinpad, if the setting has it used and the card can take its PIN from it."""
+    if setting != "forbid":
+        pad = Pinpad(features, abandoned) if has_pinpad(features) else None
+        if chosen := card.choose_pad(pad) if card else pad:
+            return chosen
     if setting == "require":
         raise _required()
     return None

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
-from cryptography.hazmat.primitives.asymmetric import ec, rsa
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 from handlerd.cards.apdu import card_error
@@ -68,6 +68,15 @@ def subject(certificate: x509.Certificate) -> str:
     return spell(certificate.subject)
 
 
+def is_stand_in(certificate: x509.Certificate) -> bool:
+    """We made it ourselves, for a bare key or a serial number."""
+    return not certificate.signature
+
+
+def only_locks(certificate: x509.Certificate) -> bool:
+    return is_stand_in(certificate) and not public_key_bytes(certificate)
+
+
 def is_self_signed(certificate: x509.Certificate) -> bool:
     return certificate.issuer == certificate.subject
 
@@ -96,6 +105,8 @@ def key_type(certificate: x509.Certificate) -> Key | None:
             return Key(f"RSA-{key.key_size}")
         if isinstance(key, ec.EllipticCurvePublicKey):
             return {"secp256r1": Key.P_256, "secp384r1": Key.P_384}.get(key.curve.name)
+        if isinstance(key, ed25519.Ed25519PublicKey):
+            return Key.ED25519
     except (ValueError, UnsupportedAlgorithm):
         pass
     return None

@@ -18,11 +18,19 @@ def examine(card: Card, user: str, pinned: bool, config: Config) -> Examination:
 
 
 def accept(
-    der: bytes, keys: Collection[Key], user: str, pinned: bool, config: Config
+    der: bytes,
+    keys: Collection[Key],
+    user: str,
+    pinned: bool,
+    config: Config,
+    remember: bool = True,
 ) -> x509.Certificate:
     """The certificate, if it may be enrolled."""
     certificate = certificates.parse(der)
     self_signed = certificates.is_self_signed(certificate)
+    if certificates.is_stand_in(certificate) and not pinned:
+        problem = "The card's key has no certificate. To trust this very key, add"
+        raise Refusal(Failure.UNTRUSTED, f"{problem} --trust-self-signed.")
     if self_signed and not pinned:
         raise Refusal(
             Failure.UNTRUSTED,
@@ -35,7 +43,7 @@ def accept(
             "The card's certificate is not self-signed. Add its CA to [trust] ca_files, "
             "and leave out --trust-self-signed.",
         )
-    validation.validate(certificate, keys, config, pinned, remember=True)
+    validation.validate(certificate, keys, config, pinned, remember)
     Store(config.state_dir).check_free(user, certificates.fingerprint(der))
     return certificate
 

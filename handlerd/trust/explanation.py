@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 from cryptography import x509
 
-from handlerd.cards.enroller import Enroller
-from handlerd.cards.piv import Piv
+from handlerd.cards.card import STRONG_KEYS
+from handlerd.cards.profiles import KEYS
 from handlerd.config import Config
 from handlerd.errors import Failure, Refusal
 from handlerd.trust import authorities, certificates, owners, validation
@@ -44,7 +44,9 @@ def explain(certificate: x509.Certificate, config: Config) -> Explanation:
         pinned = store.get(owner, card).pinned
         found.why.append(f"it is enrolled{' and pinned' * pinned} for {owner}")
     try:
-        keys = Piv.keys | Enroller.keys if config.enroller else Piv.keys
+        if certificates.only_locks(certificate):
+            raise Refusal(Failure.UNTRUSTED, "The card has no key, so it can only lock.")
+        keys = STRONG_KEYS | KEYS["enroller"] if config.enroller else STRONG_KEYS
         validation.validate(certificate, keys, config, pinned)
     except Refusal as refusal:
         if refusal.failure is Failure.BAD_SETUP:

@@ -2,13 +2,17 @@
 certificate has expired still locks for its owner."""
 
 import shlex
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 
 from cryptography import x509
 
 from handlerd import accounts
+from handlerd.cards.card import Found
 from handlerd.config import Config
+from handlerd.errors import Refusal
 from handlerd.trust import certificates, directory, mapping
 from handlerd.trust.store import Store
 
@@ -30,7 +34,7 @@ class Owners:
         return [*self.enrolled, *self.mapped, *self.by_key]
 
 
-def look_up(certificate: x509.Certificate, config: Config) -> Owners:
+def look_up(certificate: x509.Certificate, config: Config, may_map: bool = True) -> Owners:
     """An enrolment names the owner, failing that a mapping rule, and failing that the directory.
 
     Raises if it cannot tell.
@@ -39,6 +43,8 @@ def look_up(certificate: x509.Certificate, config: Config) -> Owners:
     der = certificates.to_der(certificate)
     if enrolled := store.owners(certificates.fingerprint(der)):
         return Owners(enrolled)
+    if not may_map or certificates.is_stand_in(certificate):
+        config = replace(config, mappings=(), directory="none")
     verdict = mapping.account_for(certificate, config.mappings)
     found = Owners(mapped=verdict.users, missing=verdict.missing)
     rules = [f"rule {number}: {why}" for number, why in enumerate(verdict.reasons, 1)]
@@ -57,6 +63,8 @@ def remark(certificate: x509.Certificate, found: Owners, config: Config) -> str:
         return enrol_again(certificate, found.by_key[0])
     if found.missing and not found.users:
         return f"A mapping rule names the account {found.missing}, which cannot be found."
+    if not found.users and certificates.only_locks(certificate):
+        return "The card has no key, and is not enrolled. To use it, run `sudo handlerd setup`."
     if not found.users:
         rules = ", and no mapping rule gives it an account" if config.mappings else ""
         rules = ", and the directory has no account for it" if found.may_change else rules
@@ -80,7 +88,23 @@ def may_have_card(user: str, config: Config) -> bool:
     return bool(Store(config.state_dir).fingerprints(user)) or needs_no_enrolment(user, config)
 
 
+def may_log_in(user: str, config: Config) -> bool:
+    """False also for someone whose cards only lock."""
+    whole, damaged = Store(config.state_dir).entries(user)
+    has_key = any(not certificates.only_locks(entry.certificate) for entry in whole)
+    return has_key or bool(damaged) or needs_no_enrolment(user, config)
+
+
 def needs_no_enrolment(user: str, config: Config) -> bool:
     """Whether a rule or the directory could give this account a card."""
     by_directory = config.directory != "none" and not accounts.is_system(accounts.find(user))
     return by_directory or mapping.may_map_to(user, config.mappings)
+
+
+def key_that_counts(keys: Sequence[Found], config: Config) -> Found:
+    """Of those on one card: the first that has an owner, or else the first."""
+    for key in keys:
+        with suppress(Refusal):
+            if key.der and look_up(certificates.parse(key.der), config, key.card.may_map).users:
+                return key
+    return keys[0]

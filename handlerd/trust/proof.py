@@ -9,7 +9,7 @@ from collections.abc import Callable
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives import hashes
-from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519, padding, rsa
 
 from handlerd.cards.apdu import card_error
 from handlerd.cards.card import Card, Key, Pad, Signature, blocked
@@ -111,6 +111,9 @@ def _is_signature(certificate: x509.Certificate, message: bytes, value: bytes) -
     try:
         if isinstance(public, ec.EllipticCurvePublicKey):
             public.verify(value, message, ec.ECDSA(digest))
+            return True
+        if isinstance(public, ed25519.Ed25519PublicKey):
+            public.verify(value, message)
             return True
         assert isinstance(public, rsa.RSAPublicKey)
         if key is Key.RSA_1024:

@@ -35,6 +35,10 @@ def _problems(settings: config.Config, with_keys: bool, patient: bool) -> Iterat
     cas = authorities.load(settings)
     yield from map(bad_setup, cas.errors)
     try:
+        for module in settings.pkcs11_modules:
+            files.check_protected(module)
+            if not files.exists(module):
+                raise bad_setup(f"cards.pkcs11.modules: {module} does not exist")
         if with_keys:
             channel_terms(settings)
         if settings.directory != "none":

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, utils
+from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 from handlerd.cards import channel, enroller, scp
@@ -96,6 +97,7 @@ class EnrollerApplet:
             point = key.public_key().public_bytes(Encoding.X962, PublicFormat.UncompressedPoint)
             self._curve_key, self._private, self._public = key, {}, {Part.POINT: point}
             return
+        assert isinstance(key, RSAPrivateKey)
         numbers = key.private_numbers()
         modulus = numbers.public_numbers.n.to_bytes(RSA_SIZE)
         self._curve_key = None

@@ -1,19 +1,22 @@
 """A throw-away CA that makes virtual cards. Its keys never leave memory."""
 
 from datetime import UTC, datetime, timedelta
+from typing import Any
 
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes
-from cryptography.hazmat.primitives.asymmetric import ec, rsa
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 from cryptography.hazmat.primitives.serialization import Encoding
 
 from handlerd.cards.card import Key
 from handlerd.virtual.piv import PrivateKey
 
 
-def new_key(kind: Key = Key.P_256) -> PrivateKey:
+def new_key(kind: Key = Key.P_256) -> Any:
     if curve := {Key.P_256: ec.SECP256R1(), Key.P_384: ec.SECP384R1()}.get(kind):
         return ec.generate_private_key(curve)
+    if kind is Key.ED25519:
+        return ed25519.Ed25519PrivateKey.generate()
     return rsa.generate_private_key(65537, int(kind.value.removeprefix("RSA-")))
 
 
@@ -49,7 +52,8 @@ class Issuer:
         for extension in extensions:
             critical = isinstance(extension, x509.BasicConstraints | x509.KeyUsage)
             builder = builder.add_extension(extension, critical)
-        return builder.sign(self.key, hashes.SHA256())
+        edwards = isinstance(self.key, ed25519.Ed25519PrivateKey)
+        return builder.sign(self.key, None if edwards else hashes.SHA256())
 
 
 def _name(common_name: str) -> x509.Name:

@@ -12,8 +12,8 @@ from handlerd.cards import openpgp, tlv
 from handlerd.cards.apdu import Command, Status
 from handlerd.cards.openpgp import Algorithm, Instruction, Tag
 from handlerd.virtual.chip import Pin, StatusError, require
+from handlerd.virtual.piv import PrivateKey
 
-PrivateKey = rsa.RSAPrivateKey | ec.EllipticCurvePrivateKey | ed25519.Ed25519PrivateKey
 _ADMIN_PIN = 0x83
 _UNUSED_KEY = bytes.fromhex("010800002000")  # RSA-2048
 _TEXTS = (0x5E, 0x5F50)  # the login name and the URL, which are empty

@@ -1,11 +1,11 @@
-"""A PIV applet with one key, in slot 9A."""
+"""A PIV applet with one key, usually in slot 9A."""
 
 import gzip
 from collections.abc import Callable
 from dataclasses import replace
 
 from cryptography.hazmat.primitives import hashes
-from cryptography.hazmat.primitives.asymmetric import ec, rsa, utils
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa, utils
 
 from handlerd.cards import piv, tlv
 from handlerd.cards.apdu import Command, Status
@@ -14,8 +14,7 @@ from handlerd.cards.piv import Instruction, Tag
 from handlerd.errors import Refusal
 from handlerd.virtual.chip import Pin, StatusError, require
 
-PrivateKey = rsa.RSAPrivateKey | ec.EllipticCurvePrivateKey
-_YUBICO_GET_SERIAL = 0xF8
+PrivateKey = rsa.RSAPrivateKey | ec.EllipticCurvePrivateKey | ed25519.Ed25519PrivateKey
 
 
 class PivApplet:
@@ -36,6 +35,9 @@ class PivApplet:
         compressed: bool = False,
         has_logout: bool = True,
         touch: Callable[[], bool] | None = None,
+        slot: int = piv.SLOT,
+        serial: int = 1,
+        chuid: bytes = b"",
     ) -> None:
         self.key = key
         self.certificate = certificate
@@ -44,6 +46,10 @@ class PivApplet:
         self._compressed = compressed
         self._has_logout = has_logout
         self._touch = touch
+        self._slot = slot
+        self._serial = serial
+        self._chuid = chuid
+        self.factory_secrets: set[int] = set()  # the references of those that it reports as such
 
     def select(self) -> bytes:
         authority = tlv.encode(0x79, tlv.encode(0x4F, self.aid[:5]))
@@ -71,17 +77,25 @@ class PivApplet:
                     return self._sign(command)
                 case Instruction.YUBICO_GET_VERSION if self._yubikey:
                     return bytes([5, 7, 1])
-                case Instruction.YUBICO_GET_METADATA if self._yubikey and command.p2 == piv.SLOT:
+                case Instruction.YUBICO_GET_METADATA if self._yubikey and command.p2 == self._slot:
                     return tlv.encode(Tag.POLICY, bytes([2, 2 if self._touch else 1]))
-                case ins if ins == _YUBICO_GET_SERIAL and self._yubikey:
-                    return (1).to_bytes(4)
+                case Instruction.YUBICO_GET_METADATA if self._yubikey and command.p2 in piv.SECRETS:
+                    return tlv.encode(Tag.IS_DEFAULT, bytes([command.p2 in self.factory_secrets]))
+                case Instruction.YUBICO_GET_SERIAL if self._yubikey:
+                    return self._serial.to_bytes(4)
         except (Refusal, ValueError):
             raise StatusError(Status.WRONG_DATA) from None
         raise StatusError(Status.UNKNOWN_INSTRUCTION)
 
     def _get_data(self, command: Command) -> bytes:
         require((command.p1, command.p2) == (0x3F, 0xFF), Status.WRONG_PARAMETERS)
-        if tlv.field(command.data, Tag.TAG_LIST) != piv.CERTIFICATE_OBJECT or not self.certificate:
+        name = tlv.field(command.data, Tag.TAG_LIST)
+        if name == piv.DISCOVERY_OBJECT and self._yubikey:
+            policy = tlv.encode(Tag.PIN_POLICY, b"\x40\x00")
+            return tlv.encode(Tag.DISCOVERY, tlv.encode(0x4F, self.aid) + policy)
+        if name == piv.CHUID_OBJECT and self._chuid:
+            return tlv.encode(Tag.DATA, tlv.encode(0x34, self._chuid))
+        if name != piv.CERTIFICATES[self._slot] or not self.certificate:
             raise StatusError(Status.NOT_FOUND)
         stored = gzip.compress(self.certificate, mtime=0) if self._compressed else self.certificate
         info = tlv.encode(Tag.CERTIFICATE_INFO, bytes([self._compressed]))
@@ -101,14 +115,19 @@ class PivApplet:
             require(self.pin.verified, Status.TRIES_LEFT + self.pin.tries_left)
 
     def _sign(self, command: Command) -> bytes:
-        prefix = "RSA" if isinstance(self.key, rsa.RSAPrivateKey) else "P"
-        algorithm = piv.ALGORITHMS.get(Key(f"{prefix}-{self.key.key_size}"))
-        require((command.p1, command.p2) == (algorithm, piv.SLOT), Status.WRONG_PARAMETERS)
+        if isinstance(self.key, ed25519.Ed25519PrivateKey):
+            kind, size = Key.ED25519, 0
+        else:
+            prefix = "RSA" if isinstance(self.key, rsa.RSAPrivateKey) else "P"
+            kind, size = Key(f"{prefix}-{self.key.key_size}"), self.key.key_size // 8
+        expected = piv.ALGORITHMS.get(kind), self._slot
+        require((command.p1, command.p2) == expected, Status.WRONG_PARAMETERS)
         require(self.pin.verified, Status.SECURITY_NOT_SATISFIED)
         require(not self._touch or self._touch(), Status.SECURITY_NOT_SATISFIED)
         block = tlv.field(tlv.field(command.data, Tag.AUTHENTICATION), Tag.CHALLENGE)
-        size = self.key.key_size // 8
-        if isinstance(self.key, rsa.RSAPrivateKey):
+        if isinstance(self.key, ed25519.Ed25519PrivateKey):
+            signature = self.key.sign(block)
+        elif isinstance(self.key, rsa.RSAPrivateKey):
             numbers = self.key.private_numbers()
             value, modulus = int.from_bytes(block), numbers.public_numbers.n
             require(len(block) == size and value < modulus, Status.WRONG_DATA)

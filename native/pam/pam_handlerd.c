@@ -33,7 +33,9 @@
 #define DEFAULT_WAIT 60
 #define MAX_WAIT 3600
 #define MAX_LEVEL 9
-#define MAX_PIN 8 /* anything longer is a password, and never leaves this process */
+/* Longer text is a password and never leaves this process, unless the daemon expects a long PIN. */
+#define SHORT_PIN 8
+#define LONG_PIN 127
 #define INSIST " yes" /* after the PIN, it confirms the last try */
 #define UNDECIDED (-1)
 
@@ -46,6 +48,7 @@ struct attempt {
     uint32_t level;      /* 0 without that option */
     uint64_t deadline;
     char *typed;
+    bool long_pin;
     bool on_pad; /* the reader has been asking for the PIN */
 };
 
@@ -78,10 +81,12 @@ static int leave_for_password(struct attempt *attempt)
     return PAM_AUTHINFO_UNAVAIL;
 }
 
-static bool is_too_long(const char *text)
+static bool is_too_long(const struct attempt *attempt, const char *text)
 {
-    size_t length = strcspn(text, " ");
-    return (same(text + length, INSIST) ? length : strlen(text)) > MAX_PIN;
+    size_t length = strlen(text), ending = strlen(INSIST);
+    if (length > ending && same(text + length - ending, INSIST))
+        return length - ending > LONG_PIN;
+    return length > (attempt->long_pin ? LONG_PIN : SHORT_PIN);
 }
 
 /* The daemon has gone, or hangs. Digits may be a PIN, so the password module asks for itself. */
@@ -101,7 +106,7 @@ static int answer(struct attempt *attempt, const char *method, const char *pin)
                                        method) < 0 ||
         sd_bus_message_sensitive(call) < 0)
         return PAM_AUTHINFO_UNAVAIL;
-    if (pin && (is_too_long(pin) || sd_bus_message_append(call, "s", pin) < 0))
+    if (pin && (is_too_long(attempt, pin) || sd_bus_message_append(call, "s", pin) < 0))
         return leave_for_password(attempt); /* too long, or not UTF-8 */
     attempt->deadline = now() + CARD_TIMEOUT;
     return sd_bus_send(attempt->bus, call, NULL) < 0 ? without_daemon(attempt) : UNDECIDED;
@@ -154,6 +159,10 @@ static int on_prompt(struct attempt *attempt, sd_bus_message *signal)
         return ask_pin(attempt, text);
     if (same(kind, "last-try"))
         return ask_last_try(attempt, text);
+    if (same(kind, "long-pin")) {
+        attempt->long_pin = true;
+        return UNDECIDED;
+    }
     say(attempt, text);
     if (same(kind, "notice") || same(kind, "touch"))
         return UNDECIDED;

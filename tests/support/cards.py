@@ -12,6 +12,7 @@ from handlerd.trust.certificates import fingerprint, to_der
 from handlerd.virtual.chip import PLAIN_ATR, YUBIKEY_ATR, Chip
 from handlerd.virtual.enroller import EnrollerApplet
 from handlerd.virtual.issuer import Issuer, new_key
+from handlerd.virtual.openpgp import OpenPgpApplet
 from handlerd.virtual.piv import PivApplet
 
 PIN = "123456"
@@ -86,8 +87,19 @@ class Card:
         return self.applet.pin.tries_left
 
 
+def openpgp_card(owner="alice", key_type=Key.P_256, pin=PIN, beside=(), **options):
+    """`beside` are more applets on the same chip."""
+    card = Card(owner=owner)
+    card.kind, card.key = "openpgp", key_type and key_for(key_type, owner)
+    card.applet = OpenPgpApplet(
+        card.key, pin if isinstance(pin, bytes) else pin.encode(), **options
+    )
+    card.attach(Chip(*beside, card.applet), t0=False)
+    return card
+
+
 def is_signing(apdu):
-    return apdu[1] in (0x87, 0x38)
+    return apdu[1] in (0x87, 0x88, 0x38)
 
 
 @contextmanager

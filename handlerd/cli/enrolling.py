@@ -1,0 +1,86 @@
+"""Enrolling the inserted card, for `enroll` and `setup`."""
+
+import asyncio
+
+from handlerd.cards.card import Card, Found, no_key
+from handlerd.cards.survey import Survey
+from handlerd.cli import terminal
+from handlerd.cli.inserted import InsertedCard
+from handlerd.config import Config
+from handlerd.errors import Refusal, bad_setup, cancelled
+from handlerd.text import factory_warning
+from handlerd.trust import certificates, enrolling, owners
+from handlerd.trust.pin_kinds import PinKinds
+from handlerd.trust.store import Enrollment, Store
+
+
+def choose_key(
+    survey: Survey, user: str, pinned: bool, settings: Config, profile: str = "", slot: str = ""
+) -> Found:
+    """The first key that may be enrolled, among those of one kind. Raises why there is none."""
+    keys = [key for key in survey.keys if profile in ("", key.card.profile)]
+    keys = [key for key in keys if key.card.place.endswith(f"slot {slot}" if slot else "")]
+    if not keys:
+        asked = "The card has no such key. " if survey.keys else f"{survey.no_key()} "
+        hint = "To have it only lock, add --lock-only." if survey.serials else ""
+        raise no_key((asked + hint).strip())
+    # A key that a rule could name is the card's main one, and the others are not meant for logins.
+    rivals = [key for key in keys if key.card.may_map] or keys
+    refusals = []
+    for key in (key for key in rivals if key.card.profile == keys[0].card.profile):
+        try:
+            if key.der:
+                enrolling.accept(key.der, key.card.keys, user, pinned, settings, remember=False)
+            check_it_would_count(key, survey, settings)
+            return key
+        except Refusal as refusal:
+            refusals.append(refusal)
+    raise refusals[0]
+
+
+def check_it_would_count(key: Found, survey: Survey, settings: Config) -> None:
+    """Only one key on a card counts. An enrolment behind it would do nothing."""
+    earlier = survey.found[: survey.found.index(key)]
+    for other in earlier:
+        found = owners.look_up(certificates.parse(other.der or b""), settings, other.card.may_map)
+        is_first_place = other is survey.found[0] and other.card.profile == "piv"
+        if found.enrolled or (found.users and (is_first_place or not key.card.keys)):
+            raise bad_setup(
+                f"This card already belongs to {', '.join(found.users)}, by {other.card.place}. "
+                "Use that, or unenroll it first."
+            )
+
+
+def with_pin(
+    inserted: InsertedCard, key: Card, user: str, pinned: bool, settings: Config, typed: str | None
+) -> Enrollment:
+    """Have the key proved, and store it. The PIN is asked for unless it is `typed`."""
+    confirmed = False
+    if typed is None:
+        with inserted.open(key) as (card, pad):
+            tries_left = enrolling.examine(card, user, pinned, settings).tries_left
+        typed = "" if pad else inserted.ask_pin(tries_left)
+        if tries_left == 1 and not (confirmed := asyncio.run(terminal.confirm_last_try())):
+            raise cancelled()
+    with inserted.open(key) as (card, pad):
+        examination = enrolling.examine(card, user, pinned, settings)
+        examination.admit(pin := inserted.choose(typed, pad), confirmed)
+        unchanged = card.factory_secrets(typed)
+        inserted.announce(pin, "the PIN", examination.tries_left)
+        certificate = examination.prove(pin, terminal.ask_for_touch)
+    enrollment = Store(settings.state_dir).add(user, card.profile, certificate, pinned)
+    try:
+        PinKinds(settings.state_dir).note(enrollment.fingerprint, typed)
+    except OSError as error:
+        terminal.complain(f"Until the first login, a password may cost a try: {error.strerror}.")
+    for secret in unchanged:
+        terminal.complain("Warning: " + " ".join(factory_warning(card.profile, secret)))
+    return enrollment
+
+
+def lock_only(survey: Survey, user: str, settings: Config) -> Enrollment:
+    if not survey.serials:
+        raise survey.failure or no_key("This card shows no serial number to recognise it by.")
+    serial, store = survey.serials[0], Store(settings.state_dir)
+    check_it_would_count(serial, survey, settings)
+    return store.add(user, serial.card.profile, certificates.parse(serial.der or b""), pinned=True)

@@ -1,0 +1,117 @@
+"""Cards that only their vendor's module knows: libcacard's CAC, through OpenSC."""
+
+import subprocess
+import sys
+
+import pytest
+
+from handlerd.demo.stack import wait_for
+from handlerd.virtual.chip import Chip
+from tests.e2e.test_kinds import owners, pull_and_expect_lock, whole_life
+from tests.support.cac import OPENSC, Cac
+from tests.support.cards import PIN
+from tests.support.desk import other_program
+from tests.support.pki import RULE, upn
+from tests.support.remote import DIRECT
+
+# OpenSC's module, except for what the file "fault" says that it should do on being loaded.
+FAULTY = """#include <dlfcn.h>
+#include <signal.h>
+#include <stdio.h>
+#include <unistd.h>
+unsigned long C_GetFunctionList(void *list) {
+    puts("a module that talks");
+    if (!access("%(where)s/crash", F_OK)) raise(SIGSEGV);
+    if (!access("%(where)s/hang", F_OK)) pause();
+    return ((unsigned long (*)(void *))dlsym(dlopen("%(real)s", RTLD_NOW), __func__))(list);
+}
+"""
+
+
+def with_modules(desk, *modules, more=""):
+    desk.configure(f"[cards.pkcs11]\nmodules = {[str(module) for module in modules]}\n{more}")
+    return desk
+
+
+def children(desk):
+    argv = ["pgrep", "--parent", str(desk.processes["daemon"].pid)]
+    return subprocess.run(argv, capture_output=True).stdout.split()
+
+
+@pytest.fixture
+def cac(remote):
+    with Cac(remote.directory / "cac", upn("alice@example.com")) as card:
+        yield card
+        remote.pull(wait=False)
+
+
+def test_whole_life(remote, cac):
+    whole_life(with_modules(remote, OPENSC).start_all(), cac)
+    remote.insert(cac)
+    with other_program(reader=remote.readers[0]):
+        assert remote.peer.authenticate(PIN) is None
+        last_pin = max(n for n, apdu in enumerate(cac.commands) if apdu[1] == 0x20 and apdu[5:])
+        assert b"reset" in cac.commands[last_pin:], "OpenSC alone would leave the PIN verified"
+    assert children(remote) == []
+    # A copy has the certificates, and makes signatures that do not fit them.
+    cac.tamper = lambda apdu, real: (
+        bytes(len(real) - 2) + real[-2:]
+        if len(real) == 258 and any(a[1] == 0x42 for a in cac.commands[-3:])
+        else real
+    )
+    assert remote.peer.authenticate(PIN) == "BadSignature"
+
+
+def test_rule_takes_the_certificate_for_logins_and_only_from_its_own_reader(remote, cac):
+    with_modules(remote, OPENSC, more=RULE).start_all().insert(cac, 1)
+    remote.insert(Chip())
+    assert owners(remote) == []
+    assert remote.peer.authenticate(PIN) is None
+    assert remote.peer.get("Owners")[remote.readers[1]] == {"alice": True}
+    remote.pull(1)
+    remote.expect_locks(("alice", "removed"))
+
+
+def test_pinpad_flag(remote, cac):
+    remote.token.equip(DIRECT)
+    with_modules(remote, OPENSC, more=RULE).start_all().insert(cac)
+    attempt = remote.peer.login()
+    wait_for(lambda: ("Prompt", "use-pinpad", -1) in remote.peer.signals, "the prompt")
+    remote.token.type(PIN)
+    assert (attempt.result(60), cac.pins_sent) == (None, 1)
+
+
+def test_last_try_flag(remote, cac):
+    with_modules(remote, OPENSC, more=RULE).start_all().insert(cac)
+    cac.tamper = lambda apdu, real: b"\x63\xc1" if apdu[1] == 0x20 and not apdu[5:] else real
+    assert (remote.peer.authenticate(PIN), cac.pins_sent) == ("LastTry", 0)
+
+
+@pytest.mark.parametrize(
+    ("fault", "words"), [("crash", "has crashed"), ("hang", "does not answer")]
+)
+def test_faulty_module_costs_one_attempt_and_never_the_watch(remote, cac, fault, words):
+    module, source = (
+        remote.directory / "faulty.so",
+        FAULTY % {"where": remote.directory, "real": OPENSC},
+    )
+    subprocess.run(
+        ["gcc", "-shared", "-fPIC", "-o", module, "-xc", "-"], input=source.encode(), check=True
+    )
+    with_modules(remote, module, more=RULE).start_all().kill("daemon")
+    code = "import handlerd.cards.pkcs11 as m, handlerd.cli.main as cli; m.SECONDS = 8; cli.main()"
+    remote.start(
+        "daemon", [sys.executable, "-c", code, "run"], lambda: "serving" in remote.log("daemon")
+    )
+    remote.insert(cac)
+    assert owners(remote) == ["alice"]
+    (remote.directory / fault).touch()
+    assert (remote.peer.authenticate(PIN), children(remote)) == ("CardError", [])
+    assert remote.peer.error_text == f"The PKCS#11 module faulty.so {words}."
+    (remote.directory / fault).unlink()
+    assert remote.peer.authenticate(PIN) is None
+    (remote.directory / fault).touch()
+    remote.peer.start("Authenticate", "ss", "alice", PIN)
+    pull_and_expect_lock(remote)
+    (remote.directory / fault).unlink()
+    wait_for(lambda: not children(remote), "the module to end")

@@ -1,0 +1,40 @@
+"""A vendor's module inside the daemon's sandbox, and `setup` from a token to a tested lock."""
+
+from pathlib import Path
+
+from tests.support.cac import OPENSC, Cac
+from tests.support.cards import CA, PIN, openpgp_card
+from tests.support.terminal import Terminal
+from tests.system.host import XDesktop, authenticate, configure, run, status
+
+
+def test_cac_logs_in_through_opensc_under_the_installed_unit(slot, tmp_path):
+    Path("/etc/handlerd/ca.pem").write_bytes(CA.pem)
+    configure(f'[trust]\nca_files = ["../ca.pem"]\n[cards.pkcs11]\nmodules = ["{OPENSC}"]\n')
+    slot.pull()
+    with Cac(tmp_path / "cac") as cac:
+        slot.insert(cac)
+        run("handlerd", "enroll", "bob", "--pin-stdin", stdin=PIN)
+        authenticate("bob", PIN)
+        assert status()["authenticated"] == ["bob"]
+        slot.pull()
+    run("handlerd", "unenroll", "bob")
+
+
+def test_setup_goes_from_a_token_to_a_tested_lock(slot):
+    slot.pull()
+    run("pam-auth-update", "--disable", "handlerd")
+    slot.insert(openpgp_card("bob"))
+    XDesktop("bob", ":1")
+    with Terminal(program=["env", "SUDO_USER=bob", "handlerd", "setup"]) as terminal:
+        terminal.type("y\n", after="Enrol the key in the OpenPGP applet for bob?")
+        terminal.type(f"{PIN}\n", after="PIN (")
+        terminal.type("y\n", after="Let the PIN work wherever")
+        terminal.expect("Test the lock now?")
+        authenticate("bob", PIN)
+        terminal.type("y\n")
+        terminal.expect("Pull your card now.")
+        slot.pull()
+        terminal.expect("the desktop confirmed the lock")
+        assert terminal.finish("Without the token, type your password") == 0
+    run("handlerd", "unenroll", "bob")
