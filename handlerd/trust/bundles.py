@@ -25,7 +25,7 @@ MAX_CRL = 64 << 20
 CERTIFICATE_NAMES = r"\.(pem|crt|cer|cert|der|p7b|p7c|sst|\d+)$"
 CRL_NAMES = r"\.(pem|crl|der|r\d+)$"
 ALL_BUT_BACKUPS = r"^(?!.*(~|\.(bak|old|orig|disabled|tmp|part|dpkg-\w+|rpm\w+))$)"
-_OUR_LABELS = r"(TRUSTED |X509 )?CERTIFICATE|(X509 )?CRL|PKCS ?#?7( SIGNED DATA)?|CMS"
+_OUR_LABELS = r"(TRUSTED |X509 )?CERTIFICATE|.*(CRL|REVOCATION).*|PKCS ?#?7( SIGNED DATA)?|CMS"
 # The purposes that OpenSSL's TRUSTED CERTIFICATE may name: any, client authentication, logon.
 _LOGIN_PURPOSES = set(map(bytes.fromhex, ("551D2500", "2B06010505070302", "2B060104018237140202")))
 _STORED_OBJECTS = (0x20, 0x21)  # in an .sst file: a certificate, a CRL
@@ -45,7 +45,7 @@ def read(data: bytes) -> Contents:
     contents = Contents()
     for block in armor.blocks(data):
         where = f" at line {block.line}" if block.line else ""
-        if block.commented_out:
+        if block.commented_out and not _is_crl(block.data):  # a CRL can only refuse
             contents.left_out.append(f"the block{where} is commented out, and is not used")
             continue
         try:
@@ -153,6 +153,12 @@ def _objects(data: bytes) -> Iterator[tuple[bytes, bool]]:
             raise bad_setup("is PKCS#12, which is for private keys; export the certificate alone")
         elif not (previous and _is_signed(data, previous) and element.tag == der.SEQUENCE):
             raise ValueError("neither a certificate nor a CRL")
+
+
+def _is_crl(data: bytes | None) -> bool:
+    with suppress(*DAMAGED):
+        return x509.load_der_x509_crl(data or b"") is not None
+    return False
 
 
 def _tags(data: bytes, element: der.Element) -> list[int]:

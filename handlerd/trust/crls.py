@@ -128,7 +128,7 @@ def _start(job: _Job, cas: Authorities) -> _File:
 
 
 def _may_list(path: Path, wanted: Collection[x509.Certificate]) -> bool:
-    """False if the file is one whole list in DER, and the bytes of none of these serial numbers are in it."""
+    """False if the file is one whole list in DER that has none of these serial numbers."""
     serials = []
     for certificate in wanted:
         signed = certificate.tbs_certificate_bytes

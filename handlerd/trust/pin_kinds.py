@@ -1,4 +1,4 @@
-"""Whether a card's PIN has letters, and how long a long one is, as seen at its enrolment or its last login.
+"""Whether a card's PIN has letters, and the length of a long one, as last seen.
 
 A prompt takes the PIN or the password. Knowing that the PIN has only digits keeps a password from
 costing a try. Each answer is a file, `history/CARD.digits` or `history/CARD.letters`. It is empty,

@@ -54,6 +54,14 @@ class Revocation:
             for issuer, certificate in itertools.pairwise(path)
         }
 
+    def has_revoked(self, anchor: x509.Certificate) -> bool:
+        """A CA becomes an anchor when the one above it is damaged or missing. That must not undo
+        its revocation, although the list can no longer be verified."""
+        lists = (one for one in self.listings if one.configured and one.may_speak_of(anchor))
+        return not certificates.is_self_signed(anchor) and (
+            self.cache.is_marked(anchor) or any(one.lists(anchor) for one in lists)
+        )
+
     def mark(self, standings: dict[x509.Certificate, Standing], directory: Path) -> None:
         """Keep what is revoked that way."""
         for certificate, standing in standings.items():

@@ -61,6 +61,8 @@ def _check_path(
 ) -> list[x509.Certificate]:
     path, standings = best_path(certificate, config, cas, revocation)
     _check_purpose(path, config)
+    if revocation.has_revoked(path[0]):
+        _check_standings({path[0]: Standing.REVOKED}, [], config)
     if remember:
         revocation.cache.note(certificate)
         revocation.mark(standings, revocation.cache.seen)

@@ -179,6 +179,8 @@ LISTS = {
     "bag_p7b": lambda: openssl("crl2pkcs7 -inform der -outform der", LIST),
     "store_sst": lambda: serialized_store((0x21, LIST)),
     "with_its_ca_pem": lambda: CA.pem + pem("X509 CRL", LIST),
+    "pem_then_der_crl": lambda: crl(OTHER, encoding=Encoding.PEM) + LIST,
+    "text_before_crl": lambda: b"CRL: " + pem("X509 CRL", LIST),
     "joined_der": lambda: crl(OTHER) + LIST,
 }
 
@@ -187,6 +189,21 @@ LISTS = {
 def test_list_in_a_directory_revokes(tmp_path, name):
     with refused(Failure.REVOKED):
         validate(configure(tmp_path, **{name: LISTS[name]()}))
+
+
+@pytest.mark.parametrize(
+    "second", [pem("X509 CRL", LIST)[24:], pem("CERTIFICATE REVOCATION LIST", LIST[:-9])]
+)
+def test_damaged_second_list_is_not_passed_over(tmp_path, second):
+    with refused(Failure.BAD_SETUP, "damaged CRL"):
+        validate(configure(tmp_path, a_crl=crl(CA, encoding=Encoding.PEM) + second))
+
+
+def test_damaged_root_does_not_undo_the_revocation_of_the_ca_below(tmp_path):
+    below = Issuer("Below", parent=CA)
+    config = configure(tmp_path, CA.pem[:200] + b"\n" + below.pem, a_crl=crl(CA, below.certificate))
+    with refused(Failure.REVOKED, "CN=Below"):
+        validation.validate(below.issue("bob", Card().key), Piv.keys, config, pinned=False)
 
 
 def test_list_in_a_ca_file_revokes(tmp_path):
