@@ -73,7 +73,7 @@ class Insertion:
         # Not on the card's thread, which may be waiting for another program.
         await asyncio.wait([self._spawn(asyncio.to_thread(self._owner.refresh))])
         if not self._owner.found.users:  # it may have been given a key since it was read
-            await asyncio.wait([self._spawn(self._identify(Step.READ))])
+            await asyncio.wait([self._spawn(self._identify(Step.READ))], timeout=CHECK_SECONDS)
 
     def configure(self, config: Config) -> None:
         before, self._owner.config = self._interval(), config
@@ -100,10 +100,10 @@ class Insertion:
 
     async def _identify(self, step: Step, delay: float = 0) -> None:
         await asyncio.sleep(delay)
+        while not self._reading.done():  # a try that is still under way may call this one off
+            await asyncio.wait([self._reading])
         if self._retry is asyncio.current_task():
             self._retry = None
-        if not self._reading.done():
-            return  # the machine hears from the try that is still under way
         self._reading = asyncio.wrap_future(self._worker.submit(lambda: self._read(step)))
         await asyncio.wait([self._reading], timeout=ANSWER_SECONDS)
         if self._reading.done():

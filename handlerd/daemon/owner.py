@@ -125,7 +125,10 @@ class Owner:
             self._post(events.LookupFailed(self._insertion, shown, str(found)), number)
             raise found
         if found:
-            self.found, self._is_nobodys = found, not (found.users or found.missing)
+            self.found, self._is_nobodys = (
+                found,
+                not (found.users or found.missing or found.may_change),
+            )
             problem = owners.remark(key.certificate, found, self.config) if key else ""
             fact: events.Fact
             if found.missing and not found.users:
@@ -133,7 +136,8 @@ class Owner:
                 fact = events.LookupFailed(self._insertion, shown, problem, named)
             else:
                 identity = shown.owned_by(found.users)
-                fact = events.Identified(self._insertion, identity, problem, found.may_change)
+                unsure = found.may_change or (bool(found.missing) and accounts.has_directory())
+                fact = events.Identified(self._insertion, identity, problem, unsure)
             self._post(fact, number)
         return found
 

@@ -102,7 +102,7 @@ class Identified:
     insertion: int
     identity: Identity
     problem: str = ""  # why it is nobody's, or what its owner should know
-    may_change: bool = False  # a directory that is offline also says "nobody" of a new card
+    may_change: bool = False  # a directory that is down or offline may have left an account out
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,9 @@ from handlerd.machine.history import History
 _SETTLES = {
     "owner_found": ("known", "note_answer"),
     "no_owner": ("nobodys", "note_answer"),
+    # The directory's answer may be incomplete, so it takes no earlier owner away.
+    "some_owners": ("known", "note_answer", "retry_lookup"),
+    "former_owner": ("presumed", "retry_lookup"),
     "no_owner_yet": ("nobodys", "retry_lookup"),
 }
 
@@ -68,6 +71,7 @@ class Ownership:
         self.problem = ""  # why it is not known, or what a known card's owner should be told
         self.shown = Identity()  # the profile and the fingerprint that this card has shown
         self.owner = Identity()  # the card that it is known or presumed to be
+        self._former: tuple[str, ...] = ()  # owners whom the directory does not confirm just now
         self._insertion = insertion
         self._emit = emit
         self._waited = 0.0
@@ -77,7 +81,7 @@ class Ownership:
     @property
     def users(self) -> tuple[str, ...]:
         """The accounts that are locked when the card leaves."""
-        return self.owner.users if self.state in ("presumed", "known") else ()
+        return self.owner.users + self._former if self.state in ("presumed", "known") else ()
 
     @property
     def likely_users(self) -> tuple[str, ...]:
@@ -85,7 +89,7 @@ class Ownership:
         return self.users if self.owner.fingerprint else ()
 
     def may_log_in(self, user: str) -> bool:
-        return self.state == "known" and user in self.users
+        return self.state == "known" and user in self.owner.users
 
     def fire(self, event: str, detail: object = None) -> bool:
         return CHART.fire(self, event, detail)
@@ -96,10 +100,15 @@ class Ownership:
 
     def learn(self, fact: Fact, history: History) -> None:
         match fact:
-            case Identified(_, identity) if identity.user:
-                self.fire("owner_found", fact)
-            case Identified():
-                self.fire("no_owner_yet" if fact.may_change else "no_owner", fact)
+            case Identified(_, identity, may_change=True):
+                earlier = history.recall(identity.fingerprint).users
+                self.owner = identity
+                self._former = tuple(user for user in earlier if user not in identity.users)
+                without = "former_owner" if earlier else "no_owner_yet"
+                self.fire("some_owners" if identity.user else without, fact)
+            case Identified(_, identity):
+                self._former, self._waited = (), 0.0
+                self.fire("owner_found" if identity.user else "no_owner", fact)
             case Hidden():
                 self.fire("hidden", fact)
             case Unreadable():
@@ -122,11 +131,10 @@ class Ownership:
     # The actions of the table.
 
     def presume(self, owner: Identity) -> None:
-        self.owner = owner
+        self.owner, self._former = owner, ()
 
     def note_answer(self, fact: Identified) -> None:
         self.shown, self.owner, self.problem = fact.identity, fact.identity, fact.problem
-        self._waited = 0.0
 
     def note_hidden(self, fact: Hidden) -> None:
         self.shown, self._transmit_errors = Identity(fact.profile), 0

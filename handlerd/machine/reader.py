@@ -70,7 +70,9 @@ class Reader:
     @property
     def watched(self) -> Watched:
         presumed = self.ownership.state == "presumed"
-        identity = self.ownership.owner if presumed else self.identity
+        identity = (
+            self.ownership.owner.owned_by(self.ownership.users) if presumed else self.identity
+        )
         return self._earlier or Watched(self.counter, identity, self.atr, presumed)
 
     def fire(self, event: str, detail: object = None) -> bool:
@@ -109,8 +111,9 @@ class Reader:
     def learn(self, fact: Fact) -> None:
         self.ownership.learn(fact, self._history)
         if isinstance(fact, Identified):
-            self._history.note_card(self.name, self.atr, fact.identity)
-        self.deauthenticate(set(self.proved) - set(self.ownership.users), Reason.UNENROLLED)
+            self._history.note_card(self.name, self.atr, self.identity)
+        owners = self.ownership.users if self.ownership.state == "known" else ()
+        self.deauthenticate(set(self.proved) - set(owners), Reason.UNENROLLED)
 
     def deauthenticate(self, users: Collection[str], reason: Reason) -> None:
         if ended := [user for user in self.proved if user in users]:

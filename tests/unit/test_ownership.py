@@ -242,3 +242,15 @@ def test_directory_that_knows_nobody_is_asked_again_ever_more_rarely(desk):
     desk.insert()
     delays = [desk.tell(events.Identified, STRANGER, may_change=True)[0].delay for _ in range(50)]
     assert (delays[-1], desk.pull()) == (30, [])
+
+
+@pytest.mark.parametrize("answer", [ALICE, Identity("piv", "a")], ids=["some", "none"])
+def test_answer_that_may_be_incomplete_takes_no_owner_away(answer):
+    desk = Desk()
+    desk.read(SHARED)
+    desk.pull()
+    desk.insert()
+    assert isinstance(desk.tell(events.Identified, answer, may_change=True)[0], effects.Retry)
+    assert desk.log_in("alice-admin")[0].refusal.failure is Failure.WRONG_CARD
+    assert desk.pull() == ["alice", "alice-admin"]
+    assert desk.core.history.recall("a") == SHARED
