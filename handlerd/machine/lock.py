@@ -185,7 +185,9 @@ class Debt:
         elif not history.known:
             self.wait()
         elif again := tuple(
-            s for s in self.owing() if history.sets_hint(s) or history.may_miss_a_lock(s, now)
+            s
+            for s in self.owing()
+            if history.will_set_hint(s, self.time, now) or history.may_miss_a_lock(s, now)
         ):
             self._facts.emit(events.Repeat(self.number, self.lock, again))
             self.wait()

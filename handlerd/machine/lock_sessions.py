@@ -70,6 +70,14 @@ class SessionHistory:
     def sets_hint(self, session: Session) -> bool:
         return self._history[session.id].sets_hint
 
+    def will_set_hint(self, session: Session, since: int, now: int) -> bool:
+        """Its desktop has done so before. A mere name, such as i3-gnome, may be wrong, so it
+        counts only while the desktop is starting and no login has begun since then."""
+        history = self._history[session.id]
+        starting = now - session.started <= 2 * TIME_TO_START
+        believed = history.locked_at or (starting and self.last_login(session.user) <= since)
+        return history.sets_hint and bool(believed)
+
     def last_login(self, user: str) -> int:
         return self._logins.get(user, (0, False))[0]
 
@@ -97,7 +105,8 @@ class SessionHistory:
     def _updated(self, session: Session, now: int) -> _History:
         if not (before := self.sessions.get(session.id)):
             by_name = any(name in session.desktop.lower() for name in _SET_THE_HINT)
-            return _History(session.started, sets_hint=by_name or session.locked)
+            locked_at = session.started if session.locked else 0
+            return _History(session.started, by_name or session.locked, locked_at=locked_at)
         history = self._history[session.id]
         if session.locked and not before.locked:
             history.locked_at, history.sets_hint = now, True

@@ -81,7 +81,8 @@ def test_unlock_by_the_card_is_locked_again_once(agent):
 
 
 def test_desktop_that_sets_the_hint_is_asked_until_it_does(agent):
-    agent.start("1", desktop="GNOME")
+    agent.start("1", locked=True, desktop="GNOME")
+    agent.change("1", locked=False)
     agent.lose()
     agent.password()  # as sudo would begin one
     agent.wait(600)
@@ -90,6 +91,16 @@ def test_desktop_that_sets_the_hint_is_asked_until_it_does(agent):
     assert (len(agent.locks) - before, len(agent.of(Alarm))) in ((9, 1), (10, 1))
     agent.change("1", locked=True)
     assert agent.state() == "paid"
+
+
+def test_desktop_that_is_only_named_like_gnome_is_left_alone_after_a_password(agent):
+    agent.start("1", desktop="i3-gnome")
+    agent.lose()
+    agent.wait(3)
+    agent.password()
+    before = len(agent.locks)
+    agent.wait(600)
+    assert len(agent.locks) == before > 1
 
 
 def test_repeats_wait_for_logind_to_return(agent):
