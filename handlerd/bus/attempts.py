@@ -25,6 +25,7 @@ class _Attempt:
     number: int
     task: asyncio.Task[Any] | None
     uid: int | None = None
+    counted_for: int | None = None
     asked: Ask | None = None
     prompts: int = 0
 
@@ -64,7 +65,10 @@ class Attempts:
             attempt.uid = await self._connection.uid_of(caller)
             if pin and len(pin) > MAX_PIN:
                 raise _too_long()
-            if sum(other.uid == attempt.uid for other in self._open.values()) > MAX_ATTEMPTS:
+            # su and sudo connect as root, and must not use up the greeter's attempts.
+            for_uid = options.pop("for_uid", 0)
+            whose = attempt.counted_for = attempt.uid or for_uid
+            if sum(other.counted_for == whose for other in self._open.values()) > MAX_ATTEMPTS:
                 raise Refusal(Failure.LIMIT_EXCEEDED, "Too many attempts are open; try later.")
             found = await asyncio.to_thread(accounts.find, user)
             account = found.pw_name

@@ -105,9 +105,11 @@
           does not lock.
         or-password (b): The caller takes a password too. "enter-pin" then comes within half a
           second, with or without a card. The answer may be a password if the call ends with
-          InvalidPin, MaybePassword, NoCard, WrongCard or Unavailable. Ignored with wait.
+          InvalidPin, MaybePassword, NoCard or WrongCard. After Unavailable, nobody can tell.
+          Ignored with wait.
         pin-only (b): Send text with letters even to a card whose PIN is thought to have none.
         late-notices (b): The caller shows "notice" and "touch" prompts whenever they come.
+        for-uid (u): A caller that is root counts against this user id's limit of attempts.
         pinpad (b): False if the caller may not be the person at the machine. Default: true.
 
       The PIN goes to the card that is in when it is entered, so the card may be reinserted, and

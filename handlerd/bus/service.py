@@ -25,7 +25,7 @@ from handlerd.machine.effects import Prompt
 from handlerd.mechanism import Ladder, Mechanism
 
 MAX_PENDING = 64  # calls of one connection
-_LOGIN_OPTIONS = {"level": "u"} | dict.fromkeys(
+_LOGIN_OPTIONS = {"level": "u", "for-uid": "u"} | dict.fromkeys(
     ("wait", "or-password", "pin-only", "late-notices", "pinpad"), "b"
 )
 

@@ -99,6 +99,7 @@ class Login:
         self._entry = None if begin.pin is None else Entry(begin.pin)
         self._or_password = begin.or_password and not begin.wait  # until a card has been proved
         self._asked = False
+        self._may_be_accepted = False  # the card has the text, and has not rejected it
         self._long_pin = bool(begin.long_pins)  # may be expected
         self._patient = True  # until the time of the last `Wait` is over
         self._warning = ""  # the last one that was given
@@ -162,6 +163,8 @@ class Login:
                     reader.fire("proved", self.user)
                 self.fire("proved")
             case _:
+                rejected = outcome.refusal.failure in (Failure.WRONG_PIN, Failure.BLOCKED)
+                self._may_be_accepted = outcome.pin_sent and not rejected
                 self.fire(self._event_for(outcome), outcome.refusal)
 
     def _event_for(self, refused: Refused) -> str:
@@ -341,10 +344,20 @@ class Login:
         self._emit(effects.Finish(self.attempt, self.user, self._last_reader, refusal))
 
     def _qualified(self, refusal: Refusal) -> Refusal:
-        plain = (Failure.INVALID_PIN, Failure.WRONG_CARD, Failure.CANCELLED)
-        if refusal.failure in plain or not self._in_doubt():
+        """Tell a caller that takes passwords whether the text may still be one."""
+        plain = (Failure.INVALID_PIN, Failure.WRONG_CARD, Failure.CANCELLED, Failure.CARD_REMOVED)
+        if refusal.failure in plain or self._may_be_accepted:
             return refusal
-        return Refusal(Failure.MAYBE_PASSWORD, str(refusal))
+        if self._in_doubt():
+            return Refusal(Failure.MAYBE_PASSWORD, str(refusal))
+        if (
+            self._or_password
+            and self.reader
+            and not self.reader.identity.profile
+            and not self.reader.ownership.users
+        ):
+            return Refusal(Failure.UNAVAILABLE, str(refusal))  # nobody knows whose card it is
+        return refusal
 
     # The actions that speak to the person.
 

@@ -53,15 +53,20 @@ bool has_session(pam_handle_t *pamh, const char *user)
     return found;
 }
 
-bool may_use_pinpad(pam_handle_t *pamh, const char *user)
+uid_t calling_uid(pam_handle_t *pamh)
 {
-    /* su keeps the real user id of whoever started it. sudo names them in PAM_RUSER. */
     uid_t caller = getuid();
     const void *name = NULL;
     if (caller == 0 && pam_get_item(pamh, PAM_RUSER, &name) == PAM_SUCCESS && name) {
         const struct passwd *named = pam_modutil_getpwnam(pamh, name);
         caller = named ? named->pw_uid : caller;
     }
+    return caller;
+}
+
+bool may_use_pinpad(pam_handle_t *pamh, const char *user)
+{
+    uid_t caller = calling_uid(pamh);
     const struct passwd *account = pam_modutil_getpwnam(pamh, user);
     if (caller == 0 || (account && account->pw_uid == caller))
         return true;

@@ -3,6 +3,7 @@
 #include <security/pam_modules.h>
 #include <stdbool.h>
 #include <string.h>
+#include <sys/types.h>
 
 static inline bool same(const char *a, const char *b)
 {
@@ -13,6 +14,9 @@ bool is_remote(pam_handle_t *pamh);
 
 /* Whether this user is logged in at this machine already. */
 bool has_session(pam_handle_t *pamh, const char *user);
+
+/* Who has started this program. su keeps their real user id, and sudo names them in PAM_RUSER. */
+uid_t calling_uid(pam_handle_t *pamh);
 
 /* False for another account's program, such as su, outside the active local session. */
 bool may_use_pinpad(pam_handle_t *pamh, const char *user);

@@ -89,11 +89,15 @@ static bool is_too_long(const struct attempt *attempt, const char *text)
     return length > (attempt->long_pin ? LONG_PIN : SHORT_PIN);
 }
 
-/* The daemon has gone, or hangs. Digits may be a PIN, so the password module asks for itself. */
-static int without_daemon(struct attempt *attempt)
+static bool may_be_password(const char *text)
 {
-    const char *text = attempt->typed;
-    if (text && text[strspn(text, "0123456789")] && !strstr(text, INSIST) && !attempt->wait_until)
+    return text[strspn(text, "0123456789")] && !strstr(text, INSIST);
+}
+
+/* Nobody can say whether the card is in. Digits may be its PIN, so the next module asks itself. */
+static int undecidable(struct attempt *attempt)
+{
+    if (attempt->typed && may_be_password(attempt->typed) && !attempt->wait_until)
         return leave_for_password(attempt);
     return PAM_AUTHINFO_UNAVAIL;
 }
@@ -109,7 +113,7 @@ static int answer(struct attempt *attempt, const char *method, const char *pin)
     if (pin && (is_too_long(attempt, pin) || sd_bus_message_append(call, "s", pin) < 0))
         return leave_for_password(attempt); /* too long, or not UTF-8 */
     attempt->deadline = now() + CARD_TIMEOUT;
-    return sd_bus_send(attempt->bus, call, NULL) < 0 ? without_daemon(attempt) : UNDECIDED;
+    return sd_bus_send(attempt->bus, call, NULL) < 0 ? undecidable(attempt) : UNDECIDED;
 }
 
 static int ask_pin(struct attempt *attempt, const char *text)
@@ -181,7 +185,7 @@ static int on_prompt(struct attempt *attempt, sd_bus_message *signal)
 static int on_refusal(struct attempt *attempt, const sd_bus_error *error)
 {
     if (strncmp(error->name, ERROR_PREFIX, strlen(ERROR_PREFIX)) != 0)
-        return without_daemon(attempt);
+        return undecidable(attempt);
     const char *name = error->name + strlen(ERROR_PREFIX);
 
     if (same(name, "UnknownUser"))
@@ -193,6 +197,11 @@ static int on_refusal(struct attempt *attempt, const sd_bus_error *error)
     bool no_pin = same(name, "InvalidPin") && !attempt->on_pad;
     if (no_card && !attempt->typed && !attempt->level && !attempt->on_pad)
         return PAM_AUTHINFO_UNAVAIL;
+    if (same(name, "Unavailable") && attempt->typed && !attempt->wait_until) {
+        if (*attempt->typed && !may_be_password(attempt->typed))
+            say(attempt, error->message ? error->message : name);
+        return undecidable(attempt);
+    }
     if (!attempt->wait_until && (no_pin || (no_card && attempt->typed)))
         return leave_for_password(attempt);
 
@@ -219,7 +228,7 @@ static int on_message(struct attempt *attempt, sd_bus_message *message, uint64_t
     if (from_daemon && sd_bus_message_is_signal(message, NAME, "Prompt") > 0)
         return on_prompt(attempt, message);
     if (from_bus && sd_bus_message_is_signal(message, BUS, "NameOwnerChanged") > 0)
-        return without_daemon(attempt);
+        return undecidable(attempt);
     if (sd_bus_message_get_reply_cookie(message, &cookie) < 0 || cookie != login ||
         sd_bus_message_get_type(message, &type) < 0)
         return UNDECIDED;
@@ -268,9 +277,10 @@ static int converse(struct attempt *attempt, const char *user)
         sd_bus_call_method(bus, attempt->daemon, PATH, BUS ".Peer", "Ping", NULL, NULL, "") < 0 ||
         sd_bus_message_new_method_call(bus, &call, attempt->daemon, PATH, NAME, "Login") < 0)
         return PAM_AUTHINFO_UNAVAIL;
-    if (sd_bus_message_append(call, "sa{sv}", user, 5, "wait", "b", attempt->wait_until != 0,
+    if (sd_bus_message_append(call, "sa{sv}", user, 6, "wait", "b", attempt->wait_until != 0,
                               "level", "u", attempt->level, "or-password", "b", 1, "late-notices",
-                              "b", 1, "pinpad", "b", may_use_pinpad(attempt->pamh, user)) < 0)
+                              "b", 1, "pinpad", "b", may_use_pinpad(attempt->pamh, user), "for-uid",
+                              "u", (uint32_t)calling_uid(attempt->pamh)) < 0)
         return PAM_USER_UNKNOWN; /* not UTF-8 */
     if (sd_bus_send(bus, call, &login) < 0)
         return PAM_AUTHINFO_UNAVAIL;
@@ -289,7 +299,7 @@ static int converse(struct attempt *attempt, const char *user)
         if (message)
             result = on_message(attempt, message, login);
     }
-    return result == UNDECIDED ? without_daemon(attempt) : result;
+    return result == UNDECIDED ? undecidable(attempt) : result;
 }
 
 static bool parse_option(struct attempt *attempt, const char *option)

@@ -79,12 +79,28 @@ def test_password_works_whatever_is_missing(desk, pam, password):
     for step in (
         desk.pull,
         lambda: desk.insert(Card(owner="mallory")),
-        lambda: desk.kill("pcscd"),
     ):
         talk = pam(stack=stack).expect(PROMPT)
         step()
         assert talk.answer(PROMPT, password).code == "SUCCESS"
     assert card.pins_sent == 0
+
+
+def test_digits_go_nowhere_while_pcscd_is_down(desk, unlock):
+    desk.present(desk.enrolled())
+    talks = unlock().expect(PROMPT), unlock().expect(PROMPT)
+    desk.kill("pcscd")
+    desk.peer.expect(lost("pcscd-lost"))
+    assert talks[0].answer(PROMPT, PASSWORD).code == "SUCCESS"
+    assert talks[1].answer(PROMPT, PIN).answer("Password: ", PASSWORD).code == "SUCCESS"
+    assert passwords_tried(desk) == [PASSWORD] * 2
+
+
+def test_waiting_su_prompts_do_not_use_up_the_greeters_attempts(desk, pam):
+    desk.present(desk.enrolled())
+    bobs = [pam(items=["-I", "ruser=bob"]).expect(PROMPT) for _ in range(8)]
+    assert pam().answer(PROMPT, PIN).code == "SUCCESS"
+    assert {talk.code for talk in bobs} == {"CONV_ERR"}
 
 
 def test_password_of_eight_characters_costs_no_try(desk, unlock):
@@ -214,7 +230,8 @@ def test_card_that_is_stuck_in_a_transaction_does_not_hold_up_the_password(desk,
     talk = unlock().answer(PROMPT, PASSWORD)
     assert (talk.code, "in time" in talk.shown) == ("SUCCESS", False)
     talk = unlock().answer(PROMPT, PIN)
-    assert (talk.code, "Another program" in talk.shown) == ("AUTH_ERR", True)
+    assert talk.answer("Password: ", PASSWORD).code == "SUCCESS"
+    assert PIN not in passwords_tried(desk)
     stuck.__exit__(None, None, None)
 
 

@@ -158,3 +158,27 @@ def test_pin_without_a_card_ends_an_attempt_that_takes_no_password():
     answer(core, events.Ready(3))
     assert not any(isinstance(e, effects.Finish) for e in core.handle(events.Observed({})))
     assert core.handle(events.PinEntered(1, "123456"))[0].refusal.failure is Failure.CARD_REMOVED
+
+
+def test_text_that_the_card_has_accepted_is_never_offered_as_the_password():
+    core = at_the_prompt(ALICE)
+    core.handle(events.PinEntered(1, "letters"))
+    untouched = events.Refused(Refusal(Failure.NOT_TOUCHED, "No."), pin_sent=True)
+    assert answer(core, untouched)[0].refusal.failure is Failure.NOT_TOUCHED
+
+
+def test_busy_card_of_an_unknown_owner_leaves_the_way_to_the_password_open():
+    core = core_with(None)
+    core.handle(events.Unreadable(1, "Busy."))
+    begin(core)
+    core.handle(events.PinEntered(1, "123456"))
+    assert answer(core, Failure.CARD_BUSY)[0].refusal.failure is Failure.UNAVAILABLE
+
+
+@pytest.mark.parametrize(
+    ("text", "sent"), [("twelve bytes", True), ("thirteen bytes", False), ("123456", False)]
+)
+def test_long_pin_is_told_from_a_password_by_its_length(text, sent):
+    begin(core := core_with(ALICE), pin_letters={"a": True}, long_pins={"a": 12})
+    assert asked(answer(core, events.Ready(3))) == ["long-pin", "enter-pin"]
+    assert isinstance(core.handle(events.PinEntered(1, text))[-1], effects.Examine) == sent
