@@ -16,7 +16,8 @@ from handlerd.virtual.piv import PrivateKey
 
 _ADMIN_PIN = 0x83
 _UNUSED_KEY = bytes.fromhex("010800002000")  # RSA-2048
-_TEXTS = (0x5E, 0x5F50)  # the login name and the URL, which are empty
+_EMPTY = (0x5E, 0x5F50, 0x7F21)  # the login name, the URL and the certificate
+_SELECT_DATA = 0xA5  # chooses among the certificates
 
 
 class OpenPgpApplet:
@@ -57,6 +58,8 @@ class OpenPgpApplet:
                 if (value := self._objects().get(command.p1 << 8 | command.p2)) is None:
                     raise StatusError(Status.REFERENCE_NOT_FOUND)
                 return value
+            case ins if ins == _SELECT_DATA and self._version > 2:
+                return b""
             case Instruction.VERIFY:
                 self._verify(command)
                 return b""
@@ -98,7 +101,7 @@ class OpenPgpApplet:
             Tag.SECURITY: tlv.encode(0x93, bytes(3)),
         }
         kdf: dict[int, bytes] = {Tag.KDF: self._kdf} if self._kdf else {}
-        return {**dict.fromkeys(_TEXTS, b""), **own, **common, **groups, **kdf}
+        return {**dict.fromkeys(_EMPTY, b""), **own, **common, **groups, **kdf}
 
     def _verify(self, command: Command) -> None:
         if command.p2 == _ADMIN_PIN:
