@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--trust-self-signed",
         action="store_true",
-        help="trust the card's self-signed certificate, or its key if it has none, in place of a CA",
+        help="trust the card's self-signed certificate or bare key, in place of a CA",
     )
     how = parser.add_mutually_exclusive_group()
     terminal.add_pin_option(how)
@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--certificate",
         metavar="FILE",
         type=Path,
-        help="enrol the card that has this certificate, without the card; each login proves its key",
+        help="enrol by this certificate, without the card; each login proves the key",
     )
     how.add_argument(
         "--lock-only",

@@ -210,7 +210,7 @@ class Daemon:
         if needs_card and not await asyncio.to_thread(may_log_in, begin.user, self._config):
             raise Refusal(
                 Failure.NOT_ENROLLED,
-                f"{begin.user} has no card to log in with; as root, run `handlerd enroll {begin.user}`.",
+                f"{begin.user} has no card to log in with. Run `sudo handlerd setup`.",
             )
         if begin.pin is None and not begin.pin_only:
             earlier = [seen.identity for seen in self._core.history.cards]

@@ -1,4 +1,4 @@
-"""What an administrator does: bad trust files, shared cards, enrolling from a file, an old store."""
+"""For administrators: bad trust files, shared cards, enrolling from a file, an old store."""
 
 import json
 import shutil
@@ -75,7 +75,7 @@ def test_card_of_two_accounts_logs_in_one_and_locks_both(bare_desk, how):
 def test_unenrolling_one_account_leaves_the_other(desk):
     card = desk.enrolled()
     desk.store.add("bob", "piv", card.certificate, pinned=False)
-    desk.insert(card)
+    desk.present(card)
     assert [desk.peer.authenticate(PIN, user) for user in ("alice", "bob")] == [None, None]
     desk.peer.forget()
     assert desk.run("unenroll", "bob").returncode == 0

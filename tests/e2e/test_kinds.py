@@ -95,6 +95,7 @@ def test_whole_life(remote, name):
     make, options = TOKENS[name]
     whole_life(remote.start_all(), card := make(), *options)
     remote.insert(card)
+    owners(remote)
     with other_program(reader=remote.readers[0]):
         assert remote.peer.authenticate(WRONG_PIN) == "WrongPin"
         assert "2 tries left" in remote.peer.error_text
@@ -169,6 +170,7 @@ def test_real_gpg_derives_the_pin_as_we_do(desk):
 
 def test_opensc_signs_with_the_virtual_openpgp_card(desk):
     desk.insert(card := openpgp_card(key_type=Key.RSA_2048))
+    owners(desk)
     argv = ["pkcs11-tool", "--login", "--pin", PIN, "--sign", "--id", "03", "-m", "SHA256-RSA-PKCS"]
     signature = subprocess.run(argv, input=b"text", capture_output=True, check=True).stdout
     card.key.public_key().verify(signature, b"text", padding.PKCS1v15(), hashes.SHA256())

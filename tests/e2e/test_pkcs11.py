@@ -48,6 +48,7 @@ def cac(remote):
 def test_whole_life(remote, cac):
     whole_life(with_modules(remote, OPENSC).start_all(), cac)
     remote.insert(cac)
+    owners(remote)
     with other_program(reader=remote.readers[0]):
         assert remote.peer.authenticate(PIN) is None
         last_pin = max(n for n, apdu in enumerate(cac.commands) if apdu[1] == 0x20 and apdu[5:])
@@ -75,6 +76,7 @@ def test_rule_takes_the_certificate_for_logins_and_only_from_its_own_reader(remo
 def test_pinpad_flag(remote, cac):
     remote.token.equip(DIRECT)
     with_modules(remote, OPENSC, more=RULE).start_all().insert(cac)
+    owners(remote)
     attempt = remote.peer.login()
     wait_for(lambda: ("Prompt", "use-pinpad", -1) in remote.peer.signals, "the prompt")
     remote.token.type(PIN)
@@ -83,6 +85,7 @@ def test_pinpad_flag(remote, cac):
 
 def test_last_try_flag(remote, cac):
     with_modules(remote, OPENSC, more=RULE).start_all().insert(cac)
+    owners(remote)
     cac.tamper = lambda apdu, real: b"\x63\xc1" if apdu[1] == 0x20 and not apdu[5:] else real
     assert (remote.peer.authenticate(PIN), cac.pins_sent) == ("LastTry", 0)
 

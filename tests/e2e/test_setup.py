@@ -1,4 +1,4 @@
-"""`handlerd setup` on a terminal. A script stands in for ykman; the real one needs real firmware."""
+"""`handlerd setup` on a terminal. A script stands in for ykman, which needs real firmware."""
 
 import os
 from datetime import timedelta
