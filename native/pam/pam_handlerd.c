@@ -140,8 +140,9 @@ static int ask_last_try(struct attempt *attempt, const char *text)
     say(attempt, attempt->typed && *attempt->typed
                      ? "Type yes. If you cannot, start again with the PIN, a space and yes."
                      : "Type yes to go on.");
+    /* Hidden: only then does KDE give the field the keyboard again, and people retype the PIN. */
     int status =
-        pam_prompt(attempt->pamh, PAM_PROMPT_ECHO_ON, &reply, "Last try. Type yes to send: ");
+        pam_prompt(attempt->pamh, PAM_PROMPT_ECHO_OFF, &reply, "Last try. Type yes to send: ");
     if (status != PAM_SUCCESS || !reply)
         return PAM_CONV_ERR;
     /* KDE leaves the PIN in the field, and some lockers give the same answer to every prompt. */
