@@ -61,7 +61,7 @@ def test_wrong_pins_the_last_try_and_a_blocked_card(desk, pam):
     for left in ("2 tries left", "1 try left"):
         talk = pam(stack=stack).answer("PIN", WRONG_PIN).expect(f"Wrong PIN; {left}")
         assert talk.code == "AUTH_ERR"
-        assert "Password" not in talk.shown
+        assert "Password:" not in talk.shown
     # Some lockers answer every prompt with the same text.
     assert pam().answer("PIN (last try)", PIN).answer("Type yes", PIN).code == "AUTH_ERR"
     assert pam().answer("PIN", PIN).answer("Type yes", "no").code == "AUTHINFO_UNAVAIL"

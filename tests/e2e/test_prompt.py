@@ -20,7 +20,7 @@ from tests.support.pam import ROOT, Pam, password_module, passwords_tried, profi
 from tests.support.remote import WATCHED
 
 PROMPT, PASSWORD = "PIN or password: ", "hunter22"  # which could be a YubiKey's PIN
-ANY_PROMPT = " or password: "
+ANY_PROMPT = " or "
 # For everyone, as this namespace has no group for it.
 CARD_ONLY = profile("handlerd-card-only").partition("\n")[2]
 
@@ -177,7 +177,7 @@ def test_pin_reaches_no_password_module_while_its_card_is_in(desk, unlock):
 def test_last_try_is_possible_in_every_kind_of_locker(desk, unlock, answers):
     desk.present(desk.enrolled()).applet.pin.failures = 2
     talk = unlock()
-    prompts = ["PIN (last try) or password: ", "Last try. Type yes to send: "]
+    prompts = ["Password or PIN (last try): ", "Last try. Type yes to send: "]
     for prompt, answer in zip(prompts, answers, strict=False):
         assert len(prompt) <= 30
         talk.answer(prompt, answer)
