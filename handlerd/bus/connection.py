@@ -1,4 +1,4 @@
-"""A connection to the system bus, with the gaps of dbus-next 0.2.3 closed."""
+"""A connection to a bus, with the gaps of dbus-next 0.2.3 closed."""
 
 import asyncio
 import os
@@ -69,9 +69,13 @@ class _Unmarshaller(Unmarshaller):
 
 class _Bus(MessageBus):
     def __init__(
-        self, receive: Callable[[Message], None], closed: Callable[[], None], descriptors: bool
+        self,
+        receive: Callable[[Message], None],
+        closed: Callable[[], None],
+        descriptors: bool,
+        kind: BusType,
     ) -> None:
-        super().__init__(bus_type=BusType.SYSTEM, negotiate_unix_fd=descriptors)
+        super().__init__(bus_type=kind, negotiate_unix_fd=descriptors)
         self._writer.sock = _PatientSocket(self._sock)
         self._receive = receive
         self._closed = closed
@@ -137,29 +141,31 @@ class _Bus(MessageBus):
 class Connection:
     """Messages are handled strictly in the order in which they arrive."""
 
-    def __init__(self, descriptors: bool) -> None:
+    def __init__(self, descriptors: bool, kind: BusType) -> None:
+        self._gone = f"The {kind.name.lower()} bus has gone."
         self.on_call: Callable[[Message], None] = self.answer_peer
         self.on_signal: list[Callable[[Message], None]] = []
         self.on_close: list[Callable[[], object]] = []
         self.closed = asyncio.Event()
         self._pending: dict[int, tuple[str, Callable[[list[Any] | BusError], None]]] = {}
-        self._bus = _Bus(self._receive, self._on_closed, descriptors)
+        self._bus = _Bus(self._receive, self._on_closed, descriptors, kind)
 
     @classmethod
-    async def open(cls, descriptors: bool = False) -> Self:
+    async def open(cls, descriptors: bool = False, session_bus: bool = False) -> Self:
         """With `descriptors`, a reply that is one file descriptor is the caller's to close."""
+        kind = BusType.SESSION if session_bus else BusType.SYSTEM
         try:
-            connection = cls(descriptors)
+            connection = cls(descriptors, kind)
             try:
                 await asyncio.wait_for(connection._bus.connect(), TIMEOUT)
             except BaseException:
                 connection.close()
                 raise
         except (OSError, EOFError, AuthError, DBusError, InvalidAddressError) as error:
-            where = os.environ.get("DBUS_SYSTEM_BUS_ADDRESS", "its usual address")
+            where = os.environ.get(f"DBUS_{kind.name}_BUS_ADDRESS", "its usual address")
             raise BusError(
-                f"Cannot reach the system bus at {where} ({str(error) or 'no answer'}); "
-                "check that D-Bus is running."
+                f"Cannot reach the {kind.name.lower()} bus at {where} "
+                f"({str(error) or 'no answer'}); check that D-Bus is running."
             ) from None
         return connection
 
@@ -197,7 +203,7 @@ class Connection:
     def request(self, message: Message, then: Callable[[list[Any] | BusError], None]) -> None:
         """Call a method; `then` runs before any message that follows the reply is handled."""
         if self.closed.is_set():
-            then(BusError("The system bus has gone."))
+            then(BusError(self._gone))
             return
         message.serial = self._bus.next_serial()
         self._pending[message.serial] = (message.destination, then)
@@ -268,7 +274,7 @@ class Connection:
             handler()
         while self._pending:
             _, (_, then) = self._pending.popitem()
-            then(BusError("The system bus has gone."))
+            then(BusError(self._gone))
 
 
 def bus_method(member: str, signature: str = "", *body: Any) -> Message:

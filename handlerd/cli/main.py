@@ -14,6 +14,7 @@ COMMANDS = {
     "run": "run the daemon",
     "lock-agent": "lock the desktop when a card leaves",
     "setup": "set up your token, step by step",
+    "session": "raise the prompt and show notifications, inside a desktop",
     "enroll": "bind the inserted card to an account",
     "enrollments": "list the enrolled cards",
     "unenroll": "remove an enrolled card",
@@ -83,7 +84,7 @@ def _stay_small() -> None:
 def main() -> int:
     if not sys.warnoptions:  # cryptography warns of oddities in other people's certificates
         warnings.simplefilter("ignore")
-    if sys.argv[1:2] in (["run"], ["lock-agent"]):
+    if sys.argv[1:2] in (["run"], ["lock-agent"], ["session"]):
         _stay_small()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # the locale may not be UTF-8

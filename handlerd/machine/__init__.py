@@ -7,6 +7,7 @@
     core.py       Routes the daemon's events to those four.
     lock.py       Is a lock owed? One for each account that has lost a card. The lock agent runs
                   these, through lock_router.py.
+    screen.py     Has this desktop's screen locked? `handlerd session` runs these.
 
 1. Only a proof (a verified signature over a fresh challenge, by the key of a certificate that
    is valid now and bound to the account) enters `authenticated`.

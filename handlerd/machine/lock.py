@@ -14,6 +14,7 @@ from handlerd.machine import lock_events as events
 from handlerd.machine.chart import Chart, Table
 from handlerd.machine.lock_events import SECOND, Lock, Session, Settings
 from handlerd.machine.lock_sessions import SessionHistory, lockable
+from handlerd.machine.screen import hint_is_ours
 
 _FIRST_DELAY = SECOND // 2
 _MAX_DELAY = 30 * SECOND
@@ -150,13 +151,16 @@ class Debt:
             return
         covered, screens = self.covered(self._sessions()), lockable(self._sessions())
         log_out, self.may_log_out = self.action == "logout" and self.may_log_out, False
+        locked = [s for s in self.covered(screens) if s.locked]
+        # If `handlerd session` has died, the hint that it set may be out of date.
+        doubtful = [s for s in locked if hint_is_ours(s.desktop) and s.id not in self.sent]
         self._facts.emit(
             events.Act(
                 self.number,
                 self.lock,
                 "logout" if log_out else "lock",
-                to_lock=self.unsent(),
-                locked_already=tuple(s for s in self.covered(screens) if s.locked),
+                to_lock=(*self.unsent(), *doubtful),
+                locked_already=tuple(s for s in locked if s not in doubtful),
                 to_end=self._to_end(covered) if log_out else (),
             )
         )

@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from handlerd.machine.lock_events import SECOND, Session
+from handlerd.machine.screen import hint_is_ours
 
 TIME_TO_START = 60 * SECOND  # from a grant to its session, and from there to a listening desktop
 TIME_TO_UNLOCK = 5 * SECOND  # from a grant until the locker has gone
@@ -68,7 +69,8 @@ class SessionHistory:
         return grant is not None and grant <= time
 
     def sets_hint(self, session: Session) -> bool:
-        return self._history[session.id].sets_hint
+        """Whether the desktop itself does, so that a missing hint means an open screen."""
+        return self._history[session.id].sets_hint and not hint_is_ours(session.desktop)
 
     def will_set_hint(self, session: Session, since: int, now: int) -> bool:
         """Its desktop has done so before. A mere name, such as i3-gnome, may be wrong, so it

@@ -45,6 +45,20 @@ def test_locked_session_is_reported_but_gets_no_lock(agent):
     assert (agent.locks, ids(agent.of(Act)[0].locked_already)) == ([], ["1"])
 
 
+def test_hint_left_behind_by_the_session_program_does_not_stop_a_lock(agent):
+    agent.start("1", locked=True, desktop="xfce")
+    agent.lose()
+    assert (agent.locks, agent.of(Act)[0].locked_already) == (["1"], ())
+
+
+def test_lock_is_not_repeated_for_want_of_the_session_programs_hint(agent):
+    agent.start("1", locked=True, desktop="cinnamon")
+    agent.change("1", locked=False)
+    agent.lose()
+    agent.wait(120)
+    assert agent.locks == ["1"]
+
+
 @pytest.mark.parametrize(("delay", "locks"), [(59, ["1"]), (61, [])])
 def test_late_session_is_locked_only_soon_after_its_grant(agent, delay, locks):
     agent.pin()

@@ -1,0 +1,86 @@
+"""Is this desktop's screen locked? `handlerd session` runs one of each of these two machines.
+
+`Saver` follows a screensaver that does not set LockedHint, and sets the hint for it. An active
+screensaver may only have blanked the screen, so it is checked first.
+
+`Confirmation` warns the person when logind's Lock is not followed by a lock.
+"""
+
+from collections.abc import Callable
+from enum import Enum, auto
+
+from handlerd.machine.chart import Chart, Table
+
+_WITHOUT_HINT = ("xfce", "xubuntu", "cinnamon", "xsession")  # the last is LightDM's default
+
+
+def hint_is_ours(desktop: str) -> bool:
+    """Whether `handlerd session` sets LockedHint where logind has this name for the desktop.
+
+    That program can die, so the lock agent takes such a hint as a confirmation and nothing more.
+    """
+    return any(name in desktop.lower() for name in _WITHOUT_HINT)
+
+
+class Effect(Enum):
+    CHECK_LOCK = auto()  # answered by "is_locked" or "is_not_locked"
+    SET_HINT = auto()
+    CLEAR_HINT = auto()
+    START_TIMER = auto()  # answered by "overdue"; it replaces an earlier timer
+    WARN = auto()
+
+
+SAVER: Table = {
+    "inactive": {"lock_requested": ("requested",), "activated": ("active",)},
+    "requested": {"activated": ("checking", "check")},
+    "active": {"lock_requested": ("checking", "check"), "deactivated": ("inactive",)},
+    "checking": {
+        "is_locked": ("locked", "set_hint"),
+        "is_not_locked": ("active",),
+        "deactivated": ("inactive",),
+    },
+    "locked": {"deactivated": ("inactive", "clear_hint")},
+}
+
+CONFIRMATION: Table = {
+    # Someone who has not used a card is not warned: the Lock is another program's.
+    "no_card": {"card_seen": ("ready",)},
+    "ready": {"lock_requested": ("waiting", "start_timer")},
+    "waiting": {"locked": ("ready",), "overdue": ("warned", "warn")},
+    # The lock agent repeats its Lock, and one warning is enough.
+    "warned": {"locked": ("ready",), "card_seen": ("ready",)},
+}
+
+
+class _Model:
+    chart: Chart
+
+    def __init__(self, emit: Callable[[Effect], None]) -> None:
+        self.state = str(self.chart.machine.initial)
+        self._emit = emit
+
+    def fire(self, event: str) -> None:
+        self.chart.fire(self, event)
+
+
+class Saver(_Model):
+    chart = Chart(SAVER)
+
+    def check(self, _: object) -> None:
+        self._emit(Effect.CHECK_LOCK)
+
+    def set_hint(self, _: object) -> None:
+        self._emit(Effect.SET_HINT)
+
+    def clear_hint(self, _: object) -> None:
+        self._emit(Effect.CLEAR_HINT)
+
+
+class Confirmation(_Model):
+    chart = Chart(CONFIRMATION)
+
+    def start_timer(self, _: object) -> None:
+        self._emit(Effect.START_TIMER)
+
+    def warn(self, _: object) -> None:
+        self._emit(Effect.WARN)

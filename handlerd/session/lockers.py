@@ -1,0 +1,44 @@
+"""What differs between lockers: raising the prompt, and telling locked from only blanked."""
+
+import asyncio
+import os
+import signal
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from handlerd.bus import desktop
+from handlerd.bus.connection import Connection
+
+_POLL_SECONDS, _POLLS = 0.2, 20
+
+
+def wake_xsecurelock() -> None:
+    """Only if it handles the signal. One that does not would exit, and open the screen."""
+    for pid, status in _own_processes("xsecurelock"):
+        if int(status["SigCgt"], 16) >> (signal.SIGUSR2 - 1) & 1:
+            with suppress(OSError):
+                os.kill(pid, signal.SIGUSR2)
+
+
+async def is_locked(connection: Connection, saver: str) -> bool:
+    """For an active screensaver. Neither kind can be asked, and both can have locking disabled."""
+    desktop.tell_saver(connection, saver, "Lock")
+    if saver == desktop.XFCE:
+        return await desktop.xfce_may_lock(connection)
+    for _ in range(_POLLS):
+        if any(_own_processes("cs-backup-locker")):  # Cinnamon runs it while it is locked
+            return True
+        await asyncio.sleep(_POLL_SECONDS)
+    return False
+
+
+def _own_processes(program: str) -> Iterator[tuple[int, dict[str, str]]]:
+    name = program[:15]  # as much as the kernel keeps
+    for path in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError):
+            lines = (path / "status").read_bytes().decode(errors="replace").split("\n")
+            status = dict(line.partition(":\t")[::2] for line in lines)
+            own = status["Uid"].split()[0] == str(os.getuid())
+            if own and status["Name"] == name and not status["State"].startswith("Z"):
+                yield int(path.name), status

@@ -1,0 +1,153 @@
+"""`handlerd session` with the real daemon. tests/desktops runs it on real desktops."""
+
+import shutil
+import sys
+from datetime import timedelta
+
+import pytest
+from dbus_next import Variant
+
+from handlerd.cards.card import Key
+from handlerd.demo.stack import wait_for
+from tests.support.cards import CA, Card, key_for
+from tests.support.desktop import Desktop
+
+NOT_CONFIRMED = "The lock was not confirmed"
+WILL_NOT_LOCK = "This card will not lock the screen"
+
+
+@pytest.fixture
+def desktop(desk):
+    desk.configure("[lock]\nconfirm_timeout = 0.5\n")
+    yield Desktop(desk)
+    assert "session" not in desk.processes or "Traceback" not in desk.log("session")
+
+
+def titles(notifications):
+    return [title for title, _ in notifications]
+
+
+def test_only_her_own_card_raises_the_prompt(desk, desktop):
+    desktop.services.replies["GetActive"] = ("b", True)
+    desktop.start()
+    desk.present(desk.enrolled(user="bob"), 1, "bob")
+    desk.present(desk.enrolled())
+    desktop.lock()
+    wait_for(lambda: desktop.hints, "what follows both cards")
+    assert desktop.services.got("SimulateUserActivity") == [()]
+
+
+def test_session_in_the_background_gets_no_prompt(desk, desktop):
+    desktop.services.replies["GetActive"] = ("b", True)
+    desktop.start()
+    desktop.change(Active=False)
+    desk.present(desk.enrolled())
+    desktop.lock()
+    wait_for(lambda: desktop.hints, "what follows the card")
+    assert desktop.services.got("SimulateUserActivity") == []
+
+
+def test_xsecurelock_is_signalled_only_if_that_does_not_end_it(desk, desktop):
+    program = desk.directory / "xsecurelock"
+    program.symlink_to(sys.executable)
+    (sleeper := desk.directory / "bin").mkdir()
+    shutil.copy(shutil.which("sleep"), sleeper / "xsecurelock")
+    script = (
+        "import signal; signal.signal(signal.SIGUSR2, lambda *_: print('woken', flush=True));"
+        "print('ready', flush=True); signal.pause()"
+    )
+    desk.start("old", [str(sleeper / "xsecurelock"), "infinity"], lambda: True)
+    desk.start("new", [str(program), "-c", script], lambda: "ready" in desk.log("new"))
+    desktop.start()
+    desk.present(desk.enrolled())
+    wait_for(lambda: "woken" in desk.log("new"), "the signal")
+    assert desk.processes["old"].poll() is None
+
+
+def test_hint_follows_the_screensaver_and_is_cleared_at_the_end(desktop):
+    session = desktop.start()
+    desktop.lock()
+    desktop.saver(True)
+    wait_for(lambda: desktop.hints == [True], "the hint")
+    desktop.saver(False)
+    wait_for(lambda: desktop.hints == [True, False], "the hint to be cleared")
+    desktop.saver(True)
+    desktop.lock()
+    wait_for(lambda: len(desktop.hints) == 3, "the second hint")
+    session.terminate()
+    assert session.wait(10) == 0
+    wait_for(lambda: desktop.hints == [True, False, True, False], "the last change")
+
+
+def test_screensaver_that_may_not_lock_gives_a_warning_and_no_hint(desk, desktop):
+    desktop.services.replies["GetProperty"] = ("v", Variant("b", False))
+    desk.present(desk.enrolled())
+    desktop.start()
+    desktop.saver(True)
+    desktop.lock()
+    assert titles(desktop.notifications(1)) == [NOT_CONFIRMED]
+    assert desktop.hints == []
+
+
+@pytest.mark.parametrize("has_card", [True, False])
+def test_no_warning_for_a_confirmed_lock_or_to_someone_without_a_card(desk, desktop, has_card):
+    if has_card:
+        desk.present(desk.enrolled())
+    desktop.start()
+    desktop.lock()
+    if has_card:
+        desktop.change(LockedHint=True)
+        desk.pull()
+    desk.insert(Card(owner="carol"))  # its notification takes longer than the warning would
+    assert titles(desktop.notifications(1)) == [WILL_NOT_LOCK]
+
+
+def test_expiring_certificate_is_mentioned_at_the_start(desk, desktop):
+    certificate = CA.issue("alice", key_for(Key.P_256, "alice"), lifetime=timedelta(days=3))
+    desk.present(desk.enrolled(certificate=certificate))
+    desktop.start()
+    ((title, text),) = desktop.notifications(1)
+    assert title == "Your smart card needs attention"
+    assert f"expires on {certificate.not_valid_after_utc:%Y-%m-%d}" in text
+
+
+def test_readers_name_is_not_markup(bare_desk):
+    bare_desk.start_bus()
+    bare_desk.start_pcscd("<b>A&B")
+    bare_desk.start_daemon()
+    desktop = Desktop(bare_desk)
+    desktop.start()
+    bare_desk.insert(Card(owner="carol"), wait=False)
+    ((_, text),) = desktop.notifications(1)
+    assert text.startswith("The card in &lt;b&gt;A&amp;B 00 00 belongs to no account")
+
+
+def test_extension_is_turned_on_only_once(desk):
+    desktop = Desktop(desk, "ubuntu:GNOME")
+    desktop.start()
+    wait_for((desk.directory / "home/handlerd/gnome-extension-enabled").exists, "the extension")
+    desk.kill("session")
+    desktop.start()
+    desk.insert(Card(owner="carol"))
+    desktop.notifications(1)
+    assert desktop.services.got("EnableExtension") == [("prompt@handlerd.org",)]
+
+
+@pytest.mark.parametrize("part", ["leader", "session-bus"])
+def test_it_ends_with_the_session(desk, desktop, part):
+    session = desktop.start()
+    desk.kill(part)
+    assert session.wait(10) == 0
+
+
+def test_it_outlasts_a_restart_of_the_daemon(desk, desktop):
+    desktop.start()
+    desk.kill("daemon")
+    desk.start_daemon()
+    desk.insert(Card(owner="carol"))
+    assert titles(desktop.notifications(1)) == [WILL_NOT_LOCK]
+
+
+def test_outside_a_session_it_says_so(desk):
+    done = desk.run("session")
+    assert (done.returncode, "inside a desktop session" in done.stderr) == (3, True)
