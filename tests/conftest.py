@@ -16,7 +16,7 @@ from tests.support import ACCOUNTS  # noqa: E402
 # These change accounts, services and PAM, so they exist only inside their container or machine.
 _OWN_HOSTS = {"handlerd-test-box": "system", "handlerd-test-vm": "bluetooth"}
 SUITE = _OWN_HOSTS.get(socket.gethostname(), "e2e")
-collect_ignore = sorted({"e2e", *_OWN_HOSTS.values()} - {SUITE})
+collect_ignore = sorted({"e2e", "desktops", *_OWN_HOSTS.values()} - {SUITE})
 
 
 def pytest_addoption(parser):

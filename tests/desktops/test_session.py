@@ -1,0 +1,98 @@
+"""`handlerd session` and the GNOME Shell extension, as the package starts them."""
+
+import os
+import re
+import signal
+import time
+from pathlib import Path
+
+import pytest
+
+from tests.desktops.alice import self_signed_card
+from tests.desktops.desktop import pids, wait_for
+from tests.support.cards import PIN
+from tests.system.host import PASSWORD, journal
+
+CONFIRM_TIMEOUT = 5
+
+
+@pytest.mark.on("gnome", "xfce", "cinnamon", "xsecurelock")
+def test_inserting_the_card_raises_the_prompt(alice, desktop):
+    time.sleep(desktop.pause)
+    assert not desktop.asking
+    alice.insert()
+    wait_for(lambda: desktop.asking, "the prompt, without a key or the mouse")
+    time.sleep(desktop.pause)
+    desktop.screenshot("raised")
+    desktop.answer(PIN)
+    alice.gets_in(PIN)
+
+
+@pytest.mark.on("gnome", "kde", "xfce", "cinnamon", "i3lock", "xsecurelock")
+def test_lock_is_confirmed_and_the_session_idles(alice):
+    (pid,) = pids("alice", "handlerd")
+
+    def status():
+        text = "".join(Path(f"/proc/{pid}/{f}").read_text() for f in ("status", "smaps_rollup"))
+        return {name: int(n) for name, n in re.findall(r"^(\w+):\s+(\d+)", text, re.MULTILINE)}
+
+    alarms = journal("lock not confirmed")
+    time.sleep(CONFIRM_TIMEOUT + 1)
+    assert journal("lock not confirmed") == alarms
+    before = status()
+    time.sleep(3)
+    print(f"handlerd session: PSS {before['Pss']} KiB, RSS {before['Rss']} KiB")
+    assert status()["voluntary_ctxt_switches"] == before["voluntary_ctxt_switches"]
+    assert before["Pss"] <= 20 * 1024
+
+
+@pytest.mark.on("gnome")
+def test_unknown_card_gives_a_notification(alice, desktop):
+    desktop.prompt()
+    desktop.answer(PASSWORD)
+    alice.gets_in()
+    alice.slot.insert(self_signed_card())
+    titles = "Main.messageTray.getSources().flatMap(s => s.notifications).map(n => n.title)"
+    wait_for(lambda: "This card will not lock the screen" in desktop.evaluate(titles), "it")
+    time.sleep(desktop.pause)
+    desktop.screenshot("notification")
+
+
+@pytest.mark.on("xfce", "cinnamon")
+def test_screen_that_is_only_blanked_is_not_confirmed(alice, desktop):
+    alice.insert()
+    desktop.prompt()
+    desktop.answer(PIN)
+    alice.gets_in(PIN)
+    alarms = journal("lock not confirmed")
+    desktop.disable_locking(True)
+    try:
+        desktop.call("SetActive", "b", "true")
+        desktop.wait_until_locked()
+        alice.slot.pull()
+        wait_for(lambda: journal("lock not confirmed") != alarms, "the agent's alarm")
+        assert desktop.session.get("LockedHint") == "no"
+        desktop.call("SetActive", "b", "false")
+        wait_for(lambda: pids("alice", "xfce4-notifyd"), "the notification")
+        time.sleep(2 * desktop.pause)
+        desktop.screenshot("not-confirmed")
+    finally:
+        desktop.disable_locking(False)
+
+
+@pytest.mark.on("xfce", "cinnamon")
+def test_locking_does_not_depend_on_the_session_program(alice, desktop):
+    (pid,) = pids("alice", "handlerd")
+    wait_for(lambda: desktop.session.get("LockedHint") == "yes", "the hint")
+    os.kill(int(pid), signal.SIGSTOP)
+    try:
+        for _ in range(2):
+            alice.insert()
+            desktop.prompt()
+            desktop.answer(PIN)
+            wait_for(lambda: not desktop.locked, "the desktop to open")
+            assert desktop.session.get("LockedHint") == "yes"
+            alice.slot.pull()
+            desktop.wait_until_locked()
+    finally:
+        os.kill(int(pid), signal.SIGCONT)
