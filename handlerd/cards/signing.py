@@ -12,9 +12,7 @@ _SHA256_DIGEST_INFO = bytes.fromhex("3031300d060960864801650304020105000420")
 
 
 def to_be_signed(key: Key, challenge: bytes) -> bytes:
-    """The message for Ed25519, its digest for ECDSA, and its DigestInfo for RSA."""
-    if key is Key.ED25519:
-        return CONTEXT + challenge
+    """A digest, in a DigestInfo for RSA. Also for Ed25519, of which a CanoKey signs 32 bytes."""
     digest = (hashlib.sha384 if key is Key.P_384 else hashlib.sha256)(CONTEXT + challenge).digest()
     return _SHA256_DIGEST_INFO + digest if key.modulus_size else digest
 

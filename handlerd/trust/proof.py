@@ -113,7 +113,7 @@ def _is_signature(certificate: x509.Certificate, message: bytes, value: bytes) -
             public.verify(value, message, ec.ECDSA(digest))
             return True
         if isinstance(public, ed25519.Ed25519PublicKey):
-            public.verify(value, message)
+            public.verify(value, hashlib.sha256(message).digest())
             return True
         assert isinstance(public, rsa.RSAPublicKey)
         if key is Key.RSA_1024:
