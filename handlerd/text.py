@@ -42,7 +42,7 @@ def factory_warning(profile: str, secret: str) -> tuple[str, str]:
     risk, option = {
         "PIN": ("use it", "change-pin"),
         "PUK": ("set a new PIN", "change-puk"),
-        "management key": ("replace its keys", "change-management-key --generate --protect"),
+        "management key": ("replace its keys", "change-management-key --generate"),
     }[secret]
     fix = f"Change it with `ykman piv access {option}`."
     if profile != "piv":

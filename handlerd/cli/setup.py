@@ -172,7 +172,10 @@ class _Token:
             elif _agrees(f"Change the {secret} now?"):
                 if secret in _FACTORY:
                     _say(f"The factory's {secret} is {_FACTORY[secret]}. Note down the new one.")
-                self._ykman.change(secret)
+                try:
+                    self._ykman.change(secret)
+                except Refusal:
+                    _say(f"ykman has failed, so the {secret} may be unchanged. Going on.")
 
     def _only_lock(self) -> None:
         if not self._survey.serials:

@@ -12,8 +12,7 @@ from handlerd.text import printable
 CHANGES = {
     "PIN": ["change-pin"],
     "PUK": ["change-puk"],
-    # A random one that the token keeps behind the PIN, so there is nothing more to remember.
-    "management key": ["change-management-key", "--generate", "--protect"],
+    "management key": ["change-management-key", "--generate"],
 }
 _VALID_DAYS = 3650
 
@@ -25,11 +24,15 @@ def is_installed() -> bool:
 class Ykman:
     def __init__(self, reader: str, serial: str) -> None:
         # It knows a YubiKey on USB by its serial number only, and any other by its reader.
-        on_usb = reader.lower().startswith("yubico yubikey")
-        self._which = ["--device", serial] * bool(serial) if on_usb else ["--reader", reader]
+        self._on_usb = reader.lower().startswith("yubico yubikey")
+        self._which = ["--device", serial] * bool(serial) if self._on_usb else ["--reader", reader]
 
     def change(self, secret: str) -> None:
-        self._run("access", *CHANGES[secret])
+        # A YubiKey can keep the management key behind the PIN. A CanoKey would lose it that way.
+        protect = secret == "management key" and self._on_usb
+        self._run("access", *CHANGES[secret], *["--protect"] * protect)
+        if secret == "management key" and not protect:
+            print("Note down the new management key. ykman will ask for it.", flush=True)
 
     def make_key(self, user: str) -> None:
         self._certify(user, "9a", "generate", "--algorithm", "ECCP256")
@@ -50,4 +53,4 @@ class Ykman:
         argv = ["ykman", *self._which, "piv", *arguments]
         print(f"$ {printable(shlex.join(argv))}", flush=True)
         if subprocess.run(argv, check=False).returncode:
-            raise Refusal(Failure.CARD_ERROR, "ykman has failed. You can run setup again.")
+            raise Refusal(Failure.CARD_ERROR, "ykman has failed. Run setup to try again.")

@@ -109,3 +109,15 @@ def test_openpgp_key_is_used_as_it_is(desk, ykman):
 def test_setup_needs_a_terminal(desk):
     done = desk.run("setup", "alice")
     assert (done.returncode, "needs a terminal" in done.stderr) == (2, True)
+
+
+def test_failure_to_change_a_secret_does_not_end_the_setup(desk, ykman):
+    (desk.directory / "ykman").write_text("#!/bin/sh\nexit 1\n")
+    desk.insert(card := Card())
+    card.applet.factory_secrets = {0x9B}
+    with Terminal("setup", "alice") as terminal:
+        terminal.type(YES, after="Change the management key now?")
+        terminal.expect("may be unchanged")
+        terminal.type(YES, after="Enrol the key")
+        terminal.type(f"{PIN}\n", after="PIN (")
+        finish(terminal)
