@@ -6,6 +6,8 @@ import os
 import shlex
 import stat
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from handlerd.errors import bad_setup
@@ -112,29 +114,46 @@ def make_directory(path: Path, mode: int) -> None:
     if os.path.lexists(path):
         return
     path.parent.mkdir(parents=True, exist_ok=True)
-    fresh = Path(tempfile.mkdtemp(dir=path.parent, prefix="."))  # a crash leaves no wrong mode
-    try:
-        fresh.chmod(mode)
-        fresh.rename(path)
-    except OSError:
-        fresh.rmdir()
-        if not path.is_dir():
-            raise
+    with _errors_naming(path):
+        fresh = Path(tempfile.mkdtemp(dir=path.parent, prefix="."))  # a crash leaves no wrong mode
+        try:
+            fresh.chmod(mode)
+            fresh.rename(path)
+        except OSError:
+            fresh.rmdir()
+            if not path.is_dir():
+                raise
     sync_directory(path.parent)
 
 
 def write_atomically(path: Path, data: bytes, mode: int) -> None:
-    descriptor, temporary = tempfile.mkstemp(dir=path.parent, prefix=".", suffix=".tmp")
-    try:
-        with open(descriptor, "wb") as file:
-            os.fchmod(descriptor, mode)
-            file.write(data)
-            file.flush()
-            os.fsync(descriptor)
-        os.replace(temporary, path)
-    finally:
-        Path(temporary).unlink(missing_ok=True)
+    with _errors_naming(path):
+        descriptor, temporary = tempfile.mkstemp(dir=path.parent, prefix=".", suffix=".tmp")
+        try:
+            with open(descriptor, "wb") as file:
+                os.fchmod(descriptor, mode)
+                file.write(data)
+                file.flush()
+                os.fsync(descriptor)
+            os.replace(temporary, path)
+        finally:
+            Path(temporary).unlink(missing_ok=True)
     sync_directory(path.parent)
+
+
+def check_writable(directory: Path) -> None:
+    """Raise OSError unless a file can be created in it."""
+    with _errors_naming(directory):
+        tempfile.TemporaryFile(dir=directory).close()
+
+
+@contextmanager
+def _errors_naming(path: Path) -> Iterator[None]:
+    """The name of a temporary file means nothing to the person who reads the error."""
+    try:
+        yield
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
 
 
 def sync_directory(path: Path) -> None:

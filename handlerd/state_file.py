@@ -33,11 +33,13 @@ class Record:
 
     def load(self, parse: Callable[[dict[str, Any]], T]) -> T | None:
         try:
-            if self._path.exists():
+            if files.exists(self._path):
                 content = json.loads(files.read_bytes(self._path, 16 << 20))
                 if self._header.items() <= content.items():
                     return parse(content)
-        except (Refusal, OSError, ValueError, LookupError, TypeError, AttributeError) as error:
+        except Refusal as refusal:
+            log.error("cannot read the saved state; starting without it", error=str(refusal))
+        except (ValueError, LookupError, TypeError, AttributeError) as error:
             log.error("ignoring a damaged record", path=str(self._path), error=str(error))
         return None
 

@@ -2,6 +2,7 @@
 system bus. It stays in the foreground, logs to standard error, and reloads on SIGHUP."""
 
 import argparse
+import os
 
 from handlerd import files, logs
 from handlerd.cli import terminal
@@ -26,6 +27,8 @@ def execute(arguments: argparse.Namespace) -> None:
         logs.log.warning("part of a trust file is not used", problem=note)
     try:
         files.make_directory(settings.runtime_dir, 0o750)
+        os.listdir(settings.runtime_dir)
     except OSError as error:
-        raise bad_setup(f"runtime_dir: {settings.runtime_dir}: {error.strerror}") from None
+        fix = "; start handlerd.service, or run this as root" * isinstance(error, PermissionError)
+        raise bad_setup(f"runtime_dir: {settings.runtime_dir}: {error.strerror}{fix}") from None
     terminal.run_until_stopped(Daemon(settings).run())

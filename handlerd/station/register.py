@@ -7,7 +7,6 @@ import fcntl
 import os
 import re
 import secrets
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
@@ -53,7 +52,7 @@ class Register:
     def take_serial(self) -> int:
         """Its successor is on the disk before it is used, so a crash can only skip a number."""
         files.make_directory(self._directory, 0o755)
-        tempfile.TemporaryFile(dir=self._directory).close()  # find out before a key is replaced
+        files.check_writable(self._directory)  # before the card's key is replaced
         with exclusively(self._counter.parent):
             # A file that has been lost must not start the count again from 1.
             serial: int | None = secrets.randbits(126) | 1 << 126

@@ -5,7 +5,6 @@ The name of a file is enough to lock for a card; only its content can let the ca
 """
 
 import base64
-import errno
 import json
 import os
 from collections.abc import Callable, Iterator
@@ -119,11 +118,8 @@ class Store:
         with self._reporting():
             files.make_directory(self._root.parent, 0o750)
             files.make_directory(self._root, 0o755)
+            files.check_writable(self._root)
             files.check_protected(self._root)
-            if not os.access(self._root, os.W_OK):
-                read_only = os.statvfs(self._root).f_flag & os.ST_RDONLY
-                number = errno.EROFS if read_only else errno.EACCES
-                raise OSError(number, os.strerror(number), str(self._root))
 
     def add(
         self, user: str, profile: str, certificate: x509.Certificate, pinned: bool
@@ -193,7 +189,7 @@ class Store:
         try:
             yield
         except OSError as error:
-            hint = "; run this as root" if isinstance(error, PermissionError) else ""
+            hint = "; run this as root, with sudo" if isinstance(error, PermissionError) else ""
             raise bad_setup(f"{error.filename or self._root}: {error.strerror}{hint}") from None
 
 

@@ -9,6 +9,7 @@ import pytest
 from handlerd.cli.main import COMMANDS
 from handlerd.demo.stack import HANDLERD
 from handlerd.virtual.issuer import Issuer
+from tests.support import ACCOUNTS
 from tests.support.cards import CA, KINDS, PIN, WRONG_PIN, Card
 from tests.support.desk import AUTHENTICATED, READER, SECOND_READER, lost
 from tests.support.terminal import Terminal
@@ -234,3 +235,25 @@ def test_demo_is_played_with_single_keys():
         terminal.type("q", after="Unauthenticated (unknown) removed")
         assert "LOCK alice" in terminal.screen
         assert terminal.finish("") == 0
+
+
+def run_as_alice(desk, *arguments):
+    """The checkout may be in a directory that only root can enter, so import first."""
+    code = (
+        "import os, handlerd.cli.main as cli; cli.build_parser(list(cli.COMMANDS));"
+        f"os.setgid({ACCOUNTS['alice']}); os.setuid({ACCOUNTS['alice']});"
+        "raise SystemExit(cli.main())"
+    )
+    argv = [HANDLERD[0], "-c", code, *arguments]
+    return subprocess.run(argv, capture_output=True, text=True, stdin=subprocess.DEVNULL)
+
+
+@pytest.mark.needs_root
+@pytest.mark.parametrize("exists", [False, True])
+def test_commands_without_root_say_so(bare_desk, exists):
+    for name in ("state", "run") if exists else ():
+        (bare_desk.directory / name).mkdir(0o750)
+    for arguments in (["enroll", "alice"], ["setup"], ["run"]):
+        done = run_as_alice(bare_desk, *arguments)
+        expect_failure(done, 2, "as root")
+        assert ("/." in done.stderr, "damaged" in done.stderr) == (False, False)
