@@ -10,28 +10,39 @@ from typing import Any
 
 from handlerd.errors import Failure, Refusal
 
-COMMANDS = {
-    "run": "run the daemon",
-    "lock-agent": "lock the desktop when a card leaves",
-    "setup": "set up your token, step by step",
-    "session": "raise the prompt and show notifications, inside a desktop",
-    "enroll": "bind the inserted card to an account",
-    "enrollments": "list the enrolled cards",
-    "unenroll": "remove an enrolled card",
-    "explain": "say whether a certificate is trusted, whose it is, and why",
-    "refresh": "fetch revocation information, and lock for revoked cards",
-    "station": "issue, renew and revoke Enroller cards",
-    "login": "authenticate with a card and its PIN",
-    "change-pin": "change the inserted card's PIN",
-    "status": "show the readers, and who is authenticated",
-    "monitor": "show transitions as they happen",
-    "readers": "show each reader, its features and its card",
-    "apdu": "send commands to a card or its reader",
-    "token": "serve a card to a paired host, over Bluetooth or a Unix socket",
-    "pair": "pair a token and its host",
-    "doctor": "check the whole setup, and say how to mend it",
-    "demo": "try it all with a virtual card, without hardware or root",
+_GROUPS = {
+    "everyday commands": {
+        "setup": "set up your token, step by step",
+        "status": "show the readers, and who is authenticated",
+        "doctor": "check the whole setup, and say how to fix it",
+        "enroll": "bind the inserted card to an account",
+        "change-pin": "change the inserted card's PIN",
+    },
+    "administration": {
+        "enrollments": "list the enrolled cards",
+        "unenroll": "remove an enrolled card",
+        "explain": "say whether a certificate is trusted, whose it is, and why",
+        "refresh": "fetch revocation information, and lock for revoked cards",
+        "station": "issue, renew and revoke Enroller cards",
+    },
+    "trying things out": {
+        "demo": "try it all with a virtual card, without hardware or root",
+        "login": "test a card and its PIN",
+        "monitor": "show transitions as they happen",
+        "readers": "show each reader, its features and its card",
+        "apdu": "send commands to a card or its reader",
+    },
+    "the remote token": {
+        "token": "serve a card to a paired host, over Bluetooth or a Unix socket",
+        "pair": "pair a token and its host",
+    },
+    "started by systemd or the desktop": {
+        "run": "run the daemon",
+        "lock-agent": "lock the desktop when a card leaves",
+        "session": "raise the prompt and show notifications, inside a desktop",
+    },
 }
+COMMANDS = {name: summary for group in _GROUPS.values() for name, summary in group.items()}
 _EXIT_CODES = {Failure.BAD_SETUP: 2, Failure.UNKNOWN_USER: 2, Failure.UNAVAILABLE: 3}
 _EPILOG = """\
 exit status:
@@ -52,9 +63,20 @@ class _Version(argparse.Action):
         parser.exit()
 
 
+class _GroupedHelp(argparse.ArgumentParser):
+    """argparse cannot put commands into groups."""
+
+    def format_help(self) -> str:
+        parts = ["usage: handlerd [--help] [--version] COMMAND ...", self.description or ""]
+        for title, group in _GROUPS.items():
+            lines = (f"  {name:<13}{summary}" for name, summary in group.items())
+            parts.append("\n".join([f"{title}:", *lines]))
+        return "\n\n".join([*parts, _EPILOG]) + "\n"
+
+
 def build_parser(load: list[str]) -> argparse.ArgumentParser:
     """Only the commands in `load` get their arguments."""
-    parser = argparse.ArgumentParser(
+    parser = _GroupedHelp(
         prog="handlerd",
         description="Pull your smart card and the desktop locks.",
         epilog=_EPILOG,
@@ -62,7 +84,9 @@ def build_parser(load: list[str]) -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
-    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    commands = parser.add_subparsers(
+        title="commands", metavar="COMMAND", required=True, parser_class=argparse.ArgumentParser
+    )
     for name, summary in COMMANDS.items():
         command = commands.add_parser(name, help=summary, allow_abbrev=False)
         if name in load:
@@ -73,8 +97,8 @@ def build_parser(load: list[str]) -> argparse.ArgumentParser:
     return parser
 
 
-def _stay_small() -> None:
-    """Our libraries load these wherever they can, at several MiB for a process that stays."""
+def _block_unused_imports() -> None:
+    """Our libraries import these if they can, which costs a long-running process several MiB."""
     unused = ["rich", "ssl", "bz2", "lzma"]
     if importlib.util.find_spec("_sha1"):  # then Python has its own hashes, beside OpenSSL's
         unused.append("_hashlib")
@@ -85,7 +109,7 @@ def main() -> int:
     if not sys.warnoptions:  # cryptography warns of oddities in other people's certificates
         warnings.simplefilter("ignore")
     if sys.argv[1:2] in (["run"], ["lock-agent"], ["session"]):
-        _stay_small()
+        _block_unused_imports()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # the locale may not be UTF-8
     parser = build_parser(sys.argv[1:2])

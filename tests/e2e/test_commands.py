@@ -257,3 +257,9 @@ def test_commands_without_root_say_so(bare_desk, exists):
         done = run_as_alice(bare_desk, *arguments)
         expect_failure(done, 2, "as root")
         assert ("/." in done.stderr, "damaged" in done.stderr) == (False, False)
+
+
+def test_help_starts_with_the_everyday_commands(bare_desk):
+    names = [line.split()[0] for line in bare_desk.run().stdout.splitlines() if line[:2] == "  "]
+    assert names[:5] == ["setup", "status", "doctor", "enroll", "change-pin"]
+    assert set(names) > set(COMMANDS)
