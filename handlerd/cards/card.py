@@ -138,7 +138,9 @@ def no_key(problem: str) -> Refusal:
 
 
 def blocked() -> Refusal:
-    return Refusal(Failure.BLOCKED, "The card's PIN is blocked; have its issuer unblock it.", 0)
+    return Refusal(
+        Failure.BLOCKED, "The card's PIN is blocked. Unblock it with its PUK, or ask its issuer.", 0
+    )
 
 
 def firewalled() -> Refusal:

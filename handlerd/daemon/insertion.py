@@ -142,7 +142,7 @@ class Insertion:
 
         limits = {None: CHECK_SECONDS, "": pinpad.PATIENCE}
         if job.pin == "" and self._on_pad.setdefault(job.user, abandoned) is not abandoned:
-            busy = Refusal(Failure.CARD_BUSY, "The reader is asking for this PIN already.")
+            busy = Refusal(Failure.CARD_BUSY, "The reader is asking already. Type the PIN there.")
             answer(events.Refused(busy, pin_sent=False))
             return
         for user, entry in self._on_pad.items():

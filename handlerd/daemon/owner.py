@@ -112,7 +112,7 @@ class Owner:
 
     def changed(self) -> Refusal:
         self._post(events.Doubted(self._insertion))
-        return Refusal(Failure.CARD_REMOVED, "The card was changed.")
+        return Refusal(Failure.CARD_REMOVED, "The card was changed. Try again.")
 
     def look_up(self, only: _Key | None = None) -> Owners | None:
         """Report and return the owners. None if the card has not shown enough to tell."""
@@ -179,8 +179,8 @@ class Owner:
     def _not_theirs(self, user: str) -> Refusal:
         if not (self.config.mappings or self.config.directory != "none"):
             return _wrong_card(user)
-        source = "no mapping rule" if self.config.directory == "none" else "neither a rule nor SSSD"
-        return Refusal(Failure.WRONG_CARD, f"This is not {user}'s card: {source} says that it is.")
+        source = "No mapping rule" if self.config.directory == "none" else "Neither a rule nor SSSD"
+        return Refusal(Failure.WRONG_CARD, f"{source} gives this card to {user}.")
 
     def _replace(self, keys: list[_Key]) -> None:
         """Somebody's card that shows none of the keys that it had is another card."""

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 from handlerd.errors import Failure, Refusal, bad_setup
 from handlerd.machine import effects
+from handlerd.machine.advice import with_next_step
 from handlerd.machine.chart import Chart, Table
 from handlerd.machine.entry import Entry, not_like_the_pin
 from handlerd.machine.events import Begin, Identity, Outcome, Proved, Ready, Refused
@@ -156,7 +157,7 @@ class Login:
                 self._long_pin |= long_pin and unknown
                 self.fire("card_ready", tries_left)
             case Proved() if not reader.ownership.may_log_in(self.user):
-                self.fire("refused", Refusal(Failure.WRONG_CARD, "The card is not enrolled."))
+                self.fire("refused", Refusal(Failure.WRONG_CARD, "This is not your card."))
             case Proved():
                 # The one path into `authenticated`.
                 if self.state == "verifying":
@@ -186,7 +187,7 @@ class Login:
         elif step is None:
             self.fire("satisfied")
         elif step in self._done:
-            lost = Refusal(Failure.MECHANISM_FAILED, f"The {step.name} was lost meanwhile.")
+            lost = Refusal(Failure.MECHANISM_FAILED, f"The {step.name} was lost. Try again.")
             self.fire("refused", lost)
         elif step.account:
             self.fire("handler_next", step)
@@ -340,8 +341,12 @@ class Login:
             self._wait()
 
     def finish(self, refusal: Refusal | None) -> None:
-        refusal = refusal and self._qualified(refusal)
+        refusal = refusal and self._qualified(self._with_advice(refusal))
         self._emit(effects.Finish(self.attempt, self.user, self._last_reader, refusal))
+
+    def _with_advice(self, refusal: Refusal) -> Refusal:
+        """For the PAM module. Other callers show a failure in their own way."""
+        return with_next_step(refusal, self._or_password) if self._begin.or_password else refusal
 
     def _qualified(self, refusal: Refusal) -> Refusal:
         """Tell a caller that takes passwords whether the text may still be one."""
@@ -376,7 +381,7 @@ class Login:
 
     def explain(self, refusal: Refusal | None) -> None:
         if refusal:
-            self._prompt(effects.Ask.NOTICE, str(refusal))
+            self._prompt(effects.Ask.NOTICE, str(self._with_advice(refusal)))
 
     def ask_handler(self, mechanism: Mechanism) -> None:
         self.mechanism = mechanism
@@ -411,7 +416,7 @@ class Login:
 
 
 def not_at_the_machine() -> Refusal:
-    return Refusal(Failure.PAD_ABORTED, "The reader's keypad serves only the active local session.")
+    return Refusal(Failure.PAD_ABORTED, "The keypad is only for the person at this machine.")
 
 
 def _most_telling(refusals: dict[Reader, Refusal]) -> Refusal | None:

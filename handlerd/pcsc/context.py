@@ -8,16 +8,22 @@ from handlerd.pcsc.library import scard
 _NEW_READERS = r"\\?PnP?\Notification"
 _MAX_STATES = 16  # pcsc-lite refuses a longer list, the entry for new readers included
 
-_REMOVED = (Failure.CARD_REMOVED, "The card was removed.")
+_REMOVED = (Failure.CARD_REMOVED, "The card was removed. Put it back and try again.")
 _NO_PCSCD = (Failure.UNAVAILABLE, "pcscd does not answer; check that it is running.")
 _MEANINGS = {
     scard.SCARD_E_SHARING_VIOLATION: (Failure.CARD_BUSY, str(card_busy())),
-    scard.SCARD_W_RESET_CARD: (Failure.CARD_BUSY, "Another program keeps resetting the card."),
+    scard.SCARD_W_RESET_CARD: (
+        Failure.CARD_BUSY,
+        "Another program keeps resetting the card. Try again.",
+    ),
     scard.SCARD_W_REMOVED_CARD: _REMOVED,
     scard.SCARD_E_NO_SMARTCARD: _REMOVED,
     scard.SCARD_E_UNKNOWN_READER: _REMOVED,
     scard.SCARD_E_READER_UNAVAILABLE: _REMOVED,
-    scard.SCARD_E_NOT_TRANSACTED: (Failure.CARD_REMOVED, "The card broke off; was it removed?"),
+    scard.SCARD_E_NOT_TRANSACTED: (
+        Failure.CARD_REMOVED,
+        "The card stopped answering. Take it out and put it back.",
+    ),
     scard.SCARD_E_NO_SERVICE: _NO_PCSCD,
     scard.SCARD_E_SERVICE_STOPPED: _NO_PCSCD,
     scard.SCARD_F_COMM_ERROR: _NO_PCSCD,

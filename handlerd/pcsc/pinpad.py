@@ -23,7 +23,7 @@ _REFUSALS = {
     Outcome.CANCELLED: (Failure.PAD_CANCELLED, "Cancelled on the reader."),
     Outcome.MISMATCH: (Failure.PAD_MISMATCH, "The two new PINs differ."),
     Outcome.LENGTH: (Failure.PAD_LENGTH, "The PIN typed on the reader is too short or too long."),
-    Outcome.ABORTED: (Failure.PAD_ABORTED, "The entry on the reader was broken off."),
+    Outcome.ABORTED: (Failure.PAD_ABORTED, "The PIN entry on the reader was aborted. Try again."),
     Outcome.BAD_PARAMETER: (
         Failure.PAD_PARAMETER,
         'The reader cannot take this card\'s PIN; set [readers] pinpad = "forbid".',

@@ -65,10 +65,12 @@ def remark(certificate: x509.Certificate, found: Owners, config: Config) -> str:
         return f"A mapping rule names the account {found.missing}, which cannot be found."
     if not found.users and certificates.only_locks(certificate):
         return "The card has no key, and is not enrolled. To use it, run `sudo handlerd setup`."
+    if not found.users and found.may_change:
+        return "The directory has no account for it. `sudo handlerd explain` says more."
+    if not found.users and config.mappings:
+        return "No mapping rule gives it an account. `sudo handlerd explain` says why."
     if not found.users:
-        rules = ", and no mapping rule gives it an account" if config.mappings else ""
-        rules = ", and the directory has no account for it" if found.may_change else rules
-        return f"The card is not enrolled{rules}."
+        return "The card is not enrolled. To use it, run `sudo handlerd setup`."
     end = certificate.not_valid_after_utc
     if (left := end - datetime.now(UTC)) > EXPIRY_WARNING:
         return ""

@@ -115,7 +115,7 @@ def test_cancel_takes_the_question_off_the_pad(remote):
     with Terminal("change-pin") as terminal:
         wait_for(lambda: remote.token.keypad.display, "the keypad")
         terminal.process.send_signal(signal.SIGINT)
-        assert terminal.finish("broken off") == 1
+        assert terminal.finish("was aborted") == 1
     assert enter(remote, PIN) is None
 
 

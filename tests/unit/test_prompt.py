@@ -182,3 +182,19 @@ def test_long_pin_is_told_from_a_password_by_its_length(text, sent):
     begin(core := core_with(ALICE), pin_letters={"a": True}, long_pins={"a": 12})
     assert asked(answer(core, events.Ready(3))) == ["long-pin", "enter-pin"]
     assert isinstance(core.handle(events.PinEntered(1, text))[-1], effects.Examine) == sent
+
+
+@pytest.mark.parametrize(
+    ("failure", "wait", "step"),
+    [
+        (Failure.REVOKED, False, "No. Use your password."),
+        (Failure.REVOKED, True, "No. Ask your administrator."),
+        (Failure.CARD_ERROR, False, "No. Take it out and put it back."),
+    ],
+)
+def test_failure_at_a_lock_screen_says_what_to_do_next(failure, wait, step):
+    begin(core := core_with(ALICE), wait=wait)
+    answer(core, events.Ready(3))
+    core.handle(events.PinEntered(1, "123456"))
+    refusal = answer(core, events.Refused(Refusal(failure, "No."), pin_sent=True))[0].refusal
+    assert (refusal.failure, str(refusal)) == (failure, step)
