@@ -1,6 +1,6 @@
 """Run the real daemon and lock agent on a private pcscd and bus, with virtual cards that you
-insert, pull and swap with single keys. Needs no hardware and no root, and touches nothing of
-the host's."""
+insert, pull and swap with single keys. It shows the state machines as they change. It needs no
+hardware and no root, and changes nothing on this machine."""
 
 import argparse
 import asyncio
@@ -14,7 +14,7 @@ from handlerd.text import printable
 
 _KEYS = f"""\
   i  insert alice's card      p  pull the card      s  swap it for the other card
-  k  kill the daemon and start it again             q  quit
+  u  unblock the PIN          k  kill the daemon    q  quit
   Type her PIN, {story.PIN}, and Enter to log in.
 """
 
@@ -41,17 +41,19 @@ def execute(arguments: argparse.Namespace) -> None:
 
 
 class _Console:
-    """Events scroll by above one status line."""
+    """Events scroll by above the state machines and the status line."""
 
     def __init__(self, scene: story.Scene) -> None:
         self._scene = scene
         self._pin = ""
+        self._rows_above = 0  # the rows of the panel that are above the cursor
 
     async def run(self) -> None:
         scene = self._scene
         print(f"\n{_KEYS}")
         await scene.watch(self._say)
         actions = {"i": scene.insert, "p": scene.pull, "s": scene.swap, "k": scene.crash}
+        actions["u"] = scene.unblock
         while (key := (await terminal.read_when_ready(0, 1)).decode("latin-1")) not in "q\x04":
             try:
                 if key in actions:
@@ -63,6 +65,8 @@ class _Console:
                 elif key == "\n":
                     pin, self._pin = self._pin, ""
                     await scene.log_in(pin, self._confirm)
+                    if scene.blocked:
+                        self._say("Press u to unblock it.")
             except Refusal as refusal:
                 self._say(str(refusal))
             self._say("")
@@ -74,4 +78,7 @@ class _Console:
     def _say(self, line: str) -> None:
         screen = "\x1b[41;97m LOCKED \x1b[0m" if self._scene.locked else "\x1b[42;30m OPEN \x1b[0m"
         status = f"desktop {screen}  reader: {self._scene.state}  PIN: {'*' * len(self._pin)}"
-        print("\r\x1b[K" + (f"{printable(line)}\n" if line else "") + status, end="", flush=True)
+        panel = ["", *self._scene.states.rows("\x1b[7m[{}]\x1b[0m"), status]
+        erase = "\r" + "\x1b[A" * self._rows_above + "\x1b[J"
+        self._rows_above = len(panel) - 1
+        print(erase + "\n".join([printable(line)] * bool(line) + panel), end="", flush=True)

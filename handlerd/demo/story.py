@@ -10,6 +10,7 @@ from handlerd.bus.connection import Connection
 from handlerd.bus.follower import Absent, Attached, Changed, News, Transition, follow
 from handlerd.demo import namespace
 from handlerd.demo.stack import READERS, Stack
+from handlerd.demo.states import States
 from handlerd.errors import Failure, Refusal
 from handlerd.machine.effects import Ask
 from handlerd.trust.certificates import to_der
@@ -23,15 +24,16 @@ _PATIENCE = 20.0
 
 
 class Scene:
-    """What a person can do, and what they see."""
+    """The demo's actions, and the signals, locks and transitions that follow from them."""
 
     _connection: Connection
     _say: Callable[[str], None]
 
     def __init__(self, stack: Stack, cards: dict[str, Chip]) -> None:
         self.seen: list[str] = []  # signals, locks and refusals
-        self.state = "empty"
+        self.states = States(READERS[0])
         self.locked = True
+        self.blocked = False  # the last login found the PIN blocked
         self._stack = stack
         self._cards = cards
         self._inserted: str | None = None
@@ -65,6 +67,18 @@ class Scene:
         self._stack.kill("daemon")
         self._stack.start_daemon()  # on this thread, since a process dies with the one that made it
 
+    async def unblock(self) -> None:
+        self.blocked = False
+        self._say("Give the cards their three tries back, as the PUK would.")
+        for chip in self._cards.values():
+            for applet in chip.applets:
+                if isinstance(applet, PivApplet):
+                    applet.pin.failures = 0
+
+    @property
+    def state(self) -> str:
+        return self.states.current["reader"] or "(no daemon)"
+
     async def log_in(self, pin: str, confirm: Callable[[], Awaitable[bool]] | None = None) -> None:
         async def answer(question: Question) -> str | None:
             if question.kind == Ask.LAST_TRY and not (confirm and await confirm()):
@@ -76,17 +90,20 @@ class Scene:
             await (await Client.find(self._connection)).login(USER, False, answer)
         except Refusal as refusal:
             self._see(f"refused {refusal.failure}", str(refusal))
+            self.blocked = refusal.failure is Failure.BLOCKED
         else:
             self.locked = False  # as a lock screen would, on this answer
 
     def _on_news(self, news: News) -> None:
         match news:
             case Transition(signal, user, _, reason):
+                self.states.reason = reason
                 self._see(f"{signal} {user or '(unknown)'} {reason}".rstrip())
             case Absent():
-                self.state = "(no daemon)"
-            case Attached(properties=properties) | Changed(properties) if "Readers" in properties:
-                self.state = properties["Readers"].get(READERS[0], {}).get("state", "(none)")
+                self.states = States(READERS[0])
+            case Attached(properties=properties) | Changed(properties):
+                for transition in self.states.update(properties):
+                    self._say(f"    {transition}")
         self._say("")
 
     async def _watch_locks(self) -> None:
@@ -127,12 +144,20 @@ async def play(scene: Scene, say: Callable[[str], None]) -> None:
     """Raises unless each step brings exactly what is expected of it."""
     presented, authenticated = f"CardPresented {USER}", f"Authenticated {USER}"
     removed = [f"Unauthenticated {USER} removed", f"LOCK {USER} removed"]
+
+    async def yes() -> bool:
+        return True
+
     story: list[tuple[Callable[[], Awaitable[None]], list[str]]] = [
         (scene.insert, [presented]),
         (lambda: scene.log_in("000000"), ["refused WrongPin"]),
         (lambda: scene.log_in(PIN), [authenticated]),
         (scene.pull, removed),
         (scene.insert, [presented]),
+        (lambda: scene.log_in("000000"), ["refused WrongPin"]),
+        (lambda: scene.log_in("000000"), ["refused WrongPin"]),
+        (lambda: scene.log_in("000000", yes), ["refused Blocked"]),
+        (scene.unblock, []),
         (lambda: scene.log_in(PIN), [authenticated]),
         (scene.swap, [*removed, "CardPresented (unknown)"]),
         (lambda: scene.log_in(PIN), ["refused WrongCard"]),

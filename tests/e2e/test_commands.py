@@ -212,6 +212,7 @@ def test_demo_plays_by_itself_without_a_terminal_and_leaves_our_pcscd_alone(desk
     done = desk.run("demo")
     assert done.returncode == 0, done.stderr
     assert "LOCK alice removed" in done.stdout
+    assert "reader: authenticated --removed--> empty" in done.stdout
     desk.expect_undisturbed()
 
 
@@ -229,7 +230,11 @@ def test_demo_fails_if_the_lock_does_not_come():
 def test_demo_is_played_with_single_keys():
     with Terminal("demo") as terminal:
         terminal.type("i", after="reader: empty")
-        terminal.type(f"{PIN}\n", after="CardPresented alice")
+        terminal.expect("reader: empty --inserted--> identifying")
+        terminal.type(f"{WRONG_PIN}\n" * 3, after="[present]")
+        terminal.type("y", after="Press y")
+        terminal.type(f"u{PIN}\n", after="Press u")
+        terminal.expect("reader: present --proved--> authenticated")
         terminal.type("s", after="OPEN")
         terminal.type("p", after="CardPresented (unknown)")
         terminal.type("q", after="Unauthenticated (unknown) removed")
