@@ -1,4 +1,4 @@
-"""Accounts, as the system's name service knows them. A look-up may be slow."""
+"""Looks up accounts through NSS. A lookup can be slow."""
 
 import os
 import pwd

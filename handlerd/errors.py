@@ -1,4 +1,4 @@
-"""The named ways in which handlerd says no."""
+"""The failures that handlerd reports, each with a name."""
 
 from enum import StrEnum
 
@@ -45,7 +45,7 @@ class Failure(StrEnum):
 
     @property
     def is_the_pads(self) -> bool:
-        """Then no PIN has reached the card."""
+        """Whether the pinpad failed. If so, no PIN has reached the card."""
         return self.startswith("Pad")
 
 

@@ -34,7 +34,7 @@ def exists(path: Path) -> bool:
 
 def read_bytes(path: Path, limit: int) -> bytes:
     try:
-        # Non-blocking, so that opening a pipe cannot hang us.
+        # Non-blocking, so that opening a named pipe cannot hang.
         with open(path, "rb", opener=lambda name, mode: os.open(name, mode | os.O_NONBLOCK)) as f:
             if not stat.S_ISREG(os.fstat(f.fileno()).st_mode):
                 raise bad_setup(f"{path}: not a regular file")
@@ -47,7 +47,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def read_protected(path: Path, limit: int) -> bytes:
-    """For a file that decides who gets in."""
+    """For files that decide who may log in: only root may be able to change them."""
     check_protected(path)
     return read_bytes(path, limit)
 

@@ -1,6 +1,6 @@
-"""Files of `key=value` lines, like the report's certenroller.conf.
+"""Files of `key=value` lines, like the certenroller.conf of NIST IR 7206.
 
-They hold secret keys, so no error repeats anything from them but a known name.
+They hold secret keys, so error messages quote only the names of known settings.
 """
 
 import difflib

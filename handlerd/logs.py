@@ -58,7 +58,7 @@ class _Sink:
 
 
 class _Libraries(logging.Handler):
-    """What asyncio and our libraries log goes the same way."""
+    """Sends the messages of asyncio and other libraries to our log."""
 
     def emit(self, record: logging.LogRecord) -> None:
         log.error(record.getMessage(), library=record.name, exc_info=record.exc_info)

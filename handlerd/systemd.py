@@ -9,7 +9,7 @@ VARIABLES = (b"NOTIFY_SOCKET", b"WATCHDOG_USEC")  # ours alone; a lock command d
 
 
 def notify_ready() -> None:
-    """The signs of life come from the event loop, so they stop when it does."""
+    """The watchdog messages come from the event loop, so they stop if it hangs."""
     address = os.environ.pop("NOTIFY_SOCKET", "")
     watchdog = int(os.environ.pop("WATCHDOG_USEC", 0)) / 1e6
     if not address:

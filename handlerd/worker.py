@@ -1,4 +1,4 @@
-"""A thread for work that may block for ever."""
+"""A thread for work that may block forever."""
 
 import queue
 import threading

@@ -31,7 +31,7 @@ class _Attempt:
 
 
 class Attempts:
-    """A caller is known by its unique name."""
+    """Each caller is identified by its unique name on the bus."""
 
     def __init__(
         self,
@@ -99,7 +99,7 @@ class Attempts:
         self._post(events.Confirmed(self._answering(caller, Ask.LAST_TRY)))
 
     def cancel(self, caller: str) -> bool:
-        """False if it has none."""
+        """False if the caller has no attempt open."""
         if (attempt := self._open.get(caller)) and attempt.task:
             attempt.task.cancel()
         return bool(attempt)

@@ -23,7 +23,7 @@ Compare = Callable[[str, int], Awaitable[bool]]  # the other's address, and the 
 
 
 async def pair_with_token(adapter: str, address: str, compare: Compare) -> str:
-    """Gives the address of our own adapter."""
+    """Returns the address of our own adapter."""
     async with _pairing(adapter, compare) as bluez:
         await bluez.call(bluez.adapter, _ADAPTER, "SetDiscoveryFilter", "a{sv}", _CLASSIC)
         device = f"{bluez.adapter}/dev_{address.replace(':', '_')}"
@@ -54,7 +54,8 @@ async def pair_with_host(adapter: str, waiting: Callable[[str], None], compare: 
                 await asyncio.sleep(_POLL)
         finally:
             await bluez.set("Discoverable", False)
-            await bluez.set("Connectable", True, optional=True)  # newer BlueZ has it apart
+            # A separate property in newer BlueZ.
+            await bluez.set("Connectable", True, optional=True)
 
 
 class _BlueZ:
@@ -129,7 +130,7 @@ async def _pairing(adapter: str, compare: Compare) -> AsyncIterator[_BlueZ]:
         async with asyncio.timeout(SECONDS):
             yield bluez
     except TimeoutError:
-        raise Refusal(Failure.TIMEOUT, f"No pairing came about within {SECONDS} s.") from None
+        raise Refusal(Failure.TIMEOUT, f"The pairing did not finish within {SECONDS} s.") from None
     except BusError as error:
         if not error.name.startswith(_NAME):
             raise

@@ -31,7 +31,7 @@ def plain(variants: dict[str, Variant]) -> dict[str, Any]:
 
 
 class Client:
-    """Bound to the daemon that runs now, so a PIN can never go to its successor."""
+    """Talks only to the daemon process that runs now, so a PIN never goes to a later one."""
 
     def __init__(self, connection: Connection, owner: str) -> None:
         self._connection = connection
@@ -69,7 +69,7 @@ class Client:
         answer: Callable[[Question], Awaitable[str | None]],
         level: int = 0,
     ) -> None:
-        """`answer` shows each prompt. Where one needs an answer, None cancels and text goes on."""
+        """`answer` shows each prompt. It returns the person's reply, or None to cancel."""
         questions: asyncio.Queue[Question] = asyncio.Queue()
 
         def on_signal(signal: Message) -> None:
@@ -134,7 +134,7 @@ def describe_card(properties: dict[str, Any], reader: str) -> str:
 
 
 async def fetch_properties() -> dict[str, Any]:
-    """Those of the daemon that runs now, over a connection made for the purpose."""
+    """The daemon's properties, read over a new connection."""
     connection = await Connection.open()
     try:
         return await (await Client.find(connection)).properties()

@@ -1,4 +1,4 @@
-"""A connection to a bus, with the gaps of dbus-next 0.2.3 closed."""
+"""A connection to a bus, with workarounds for the faults of dbus-next 0.2.3."""
 
 import asyncio
 import os
@@ -20,7 +20,7 @@ from handlerd.logs import log
 BUS = "org.freedesktop.DBus"
 BUS_PATH = "/org/freedesktop/DBus"
 TIMEOUT = 10.0
-MAX_MESSAGE = 4096  # of what anyone may send us unasked
+MAX_MESSAGE = 4096  # bytes, for a call or a signal sent directly to us
 _READ_AT_ONCE = 16
 
 
@@ -32,8 +32,9 @@ class BusError(Refusal):
         self.name = name
 
 
-class _PatientSocket:
-    """The library's writer takes a full socket for a dead one, but it does wait after 0 bytes."""
+class _FullSocketGuard:
+    """dbus-next closes the connection on BlockingIOError. It waits if told that 0 bytes were
+    sent."""
 
     def __init__(self, sock: socket.socket) -> None:
         self._sock = sock
@@ -76,7 +77,7 @@ class _Bus(MessageBus):
         kind: BusType,
     ) -> None:
         super().__init__(bus_type=kind, negotiate_unix_fd=descriptors)
-        self._writer.sock = _PatientSocket(self._sock)
+        self._writer.sock = _FullSocketGuard(self._sock)
         self._receive = receive
         self._closed = closed
 
@@ -112,7 +113,7 @@ class _Bus(MessageBus):
             except (EOFError, OSError):
                 self.close()
                 return
-            except Exception as error:  # noqa: BLE001 - it was read whole, so the next one is sound
+            except Exception as error:  # noqa: BLE001 - the following messages are still intact
                 log.warning("skipping a D-Bus message", error=type(error).__name__)
                 message = None
             self._unmarshaller = self._create_unmarshaller()

@@ -1,4 +1,4 @@
-"""Following the daemon's state, across its restarts, believing nobody else."""
+"""Follows the daemon's state across its restarts. Signals from other senders are ignored."""
 
 import asyncio
 from collections.abc import Callable
@@ -100,13 +100,13 @@ async def watch_owner(
             owner = current
             on_owner(current)
 
-    def sift(signal: Message) -> None:
+    def filter_signal(signal: Message) -> None:
         if (change := new_owner(signal)) and change[0] == name:
             set_owner(change[1])
         elif signal.sender == owner:
             on_signal(signal)
 
-    connection.on_signal.append(sift)
+    connection.on_signal.append(filter_signal)
     for rule in (owner_rule(name), f"type='signal',sender='{name}',{match}"):
         await connection.call(bus_method("AddMatch", "s", rule))
     connection.request(

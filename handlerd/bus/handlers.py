@@ -1,4 +1,4 @@
-"""Outside handlers: which connection speaks for which mechanism."""
+"""Outside handlers: which bus connection is registered for which mechanism."""
 
 import asyncio
 from collections.abc import Callable
@@ -24,11 +24,11 @@ class Handlers:
         self._connection = connection
         self._ladder = ladder
         self._post = post
-        self._speakers: dict[Mechanism, str] = {}  # their unique names
+        self._registered: dict[Mechanism, str] = {}  # their unique names
         self._followed: dict[str, asyncio.Task[None]] = {}
 
     def speaker(self, mechanism: Mechanism) -> str | None:
-        return self._speakers.get(mechanism)
+        return self._registered.get(mechanism)
 
     async def register(self, sender: str, uid: int, name: str) -> None:
         mechanism = self._listed(name)
@@ -42,12 +42,12 @@ class Handlers:
             self._connection.send(bus_method("AddMatch", "s", owner_rule(sender)))
             if not (await self._connection.call(bus_method("NameHasOwner", "s", sender)))[0]:
                 self.left(sender)
-        if sender in self._followed and self._speakers.setdefault(mechanism, sender) != sender:
+        if sender in self._followed and self._registered.setdefault(mechanism, sender) != sender:
             raise Refusal(Failure.NOT_EXPECTED, "Another connection has this mechanism.")
 
     def report(self, sender: str, name: str, user: str, success: bool) -> None:
         """It waits for nothing, so reports count in the order in which they were sent."""
-        if not (mechanism := self._listed(name)) or self._speakers.get(mechanism) != sender:
+        if not (mechanism := self._listed(name)) or self._registered.get(mechanism) != sender:
             raise _denied()
         if not 0 < len(user) <= accounts.MAX_NAME:
             raise Refusal(Failure.UNKNOWN_USER, "A report is about one account.")
@@ -57,12 +57,12 @@ class Handlers:
         if sender in self._followed:
             self._followed.pop(sender).cancel()
             self._connection.send(bus_method("RemoveMatch", "s", owner_rule(sender)))
-            for mechanism in [m for m, name in self._speakers.items() if name == sender]:
-                del self._speakers[mechanism]
+            for mechanism in [m for m, name in self._registered.items() if name == sender]:
+                del self._registered[mechanism]
                 self._post(events.HandlerLeft(mechanism))
 
     async def _watch(self, sender: str) -> None:
-        """A handler that hangs vouches for nobody, until it reports again."""
+        """If the handler hangs, its earlier reports stop counting."""
         while not self._connection.closed.is_set():
             await asyncio.sleep(_PING_SECONDS)
             try:
@@ -70,7 +70,7 @@ class Handlers:
                     Message(sender, "/", f"{BUS}.Peer", "Ping"), _PING_SECONDS
                 )
             except BusError as error:
-                for mechanism, name in list(self._speakers.items()):
+                for mechanism, name in list(self._registered.items()):
                     if name == sender and not error.name:  # even an error is an answer
                         self._post(events.HandlerLeft(mechanism))
 

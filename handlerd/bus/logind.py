@@ -34,7 +34,7 @@ def local(path: str, properties: dict[str, Any]) -> Session | None:
     is_login = properties["Class"].startswith("user") and properties["State"] != "closing"
     if not (at_the_machine and is_login):
         return None
-    # A sleep spoils one clock and setting the time the other. The greater age errs towards a lock.
+    # A suspend stops one clock, and the other can be set. The greater age is the safer one.
     age = max(
         time.monotonic_ns() // 1000 - properties["TimestampMonotonic"],
         time.time_ns() // 1000 - properties["Timestamp"],

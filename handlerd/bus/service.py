@@ -1,4 +1,4 @@
-"""The D-Bus face of the daemon: checks each call and its caller, and publishes state."""
+"""The daemon's D-Bus service: checks each call and its caller, and publishes state."""
 
 import asyncio
 import os
@@ -125,7 +125,7 @@ class Service:
         now, before = self._backend.properties(), self._published
         self._published = now
         if changed := {name: value for name, value in now.items() if before[name] != value}:
-            if "Levels" in changed:  # they are of use only together
+            if "Levels" in changed:  # a client needs both
                 changed["UserLevels"] = now["UserLevels"]
             self._signal(PROPERTIES, "PropertiesChanged", "sa{sv}as", [NAME, _typed(changed), []])
         return changed

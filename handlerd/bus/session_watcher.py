@@ -1,4 +1,4 @@
-"""Keeps logind's local sessions in hand, so that a lock needs no look-up."""
+"""Caches logind's local sessions, so that a lock needs no lookup."""
 
 import asyncio
 from collections.abc import Callable

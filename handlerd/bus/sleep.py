@@ -1,4 +1,4 @@
-"""Holds up the machine's sleep until we are ready for it."""
+"""Delays a suspend with a logind inhibitor, until we have prepared for it."""
 
 import asyncio
 import os

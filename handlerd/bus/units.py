@@ -10,7 +10,7 @@ _NAME, _PATH = "org.freedesktop.systemd1", "/org/freedesktop/systemd1"
 
 
 async def wanted(connection: Connection, pattern: str) -> dict[str, bool]:
-    """The loaded units with such a name, and whether each is up or on its way there."""
+    """The loaded units with such a name, and whether each is active or starting."""
     (listing,) = await _call(connection, "ListUnitsByPatterns", "asas", [], [pattern])
     return {unit[0]: unit[8] == "start" if unit[8] else unit[3] == "active" for unit in listing}
 

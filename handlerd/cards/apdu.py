@@ -14,7 +14,7 @@ LONG = 0x10000  # an Le for an answer that may not fit a short APDU
 
 
 class Link(Protocol):
-    """A card in a reader, ours alone for the moment."""
+    """A card in a reader, inside a PC/SC transaction."""
 
     @property
     def atr(self) -> bytes: ...
@@ -24,7 +24,8 @@ class Link(Protocol):
 
     @property
     def max_data(self) -> int:
-        """Of an extended APDU; 0 unless the reader and the card both take those."""
+        """The most data in an extended APDU. 0 unless both the reader and the card support
+        those."""
 
     @property
     def has_pinpad(self) -> bool: ...
@@ -36,7 +37,7 @@ class Link(Protocol):
 
 @runtime_checkable
 class SharedLink(Link, Protocol):
-    """One that can be lent to a program of ours that makes its own connection."""
+    """A link that can let a child process make its own connection to the card."""
 
     @property
     def reader(self) -> str: ...
@@ -76,7 +77,7 @@ class Status(IntEnum):
 
 
 class ChipFailure(Refusal):
-    """The card's answer says nothing about the card, only that it does not work just now."""
+    """A temporary failure of the chip, which does not tell what kind of card it is."""
 
     def __init__(self, problem: str) -> None:
         super().__init__(Failure.CARD_ERROR, str(card_error(problem)))
@@ -141,13 +142,13 @@ def check_chip(response: Response, purpose: str = "select an applet") -> Respons
 
 
 def send(link: Link, command: Command) -> Response:
-    """One whole exchange. What is long goes in an extended APDU if it can, and else in parts."""
+    """Send a command and get its whole response. Long data uses an extended APDU or chaining."""
     if len(command.data) > 255 or command.le == LONG:
         room = link.max_data
         if room and len(command.data) <= room:
             le = None if command.le is None else min(room, MAX_RESPONSE)
             response = transmit(link, replace(command, le=le).encode())
-            # The ATR speaks for the chip. An applet on it may still take short APDUs only.
+            # The ATR describes the chip. An applet on it may still accept only short APDUs.
             if response.status != Status.WRONG_LENGTH:
                 return collect(link, response)
         command = replace(command, le=None if command.le is None else 0)

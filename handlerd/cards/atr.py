@@ -20,7 +20,7 @@ class Atr:
 
     @property
     def contactless(self) -> bool:
-        """The form that PC/SC has a contactless reader make up."""
+        """Whether this is the ATR that a PC/SC reader constructs for a contactless card."""
         return self.interface == {"TD1": 0x80, "TD2": 0x01}
 
     @property

@@ -1,4 +1,4 @@
-"""The one interface behind which every kind of card sits."""
+"""The interface that every kind of card implements."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -30,7 +30,7 @@ STRONG_KEYS = frozenset(Key) - {Key.RSA_1024}
 
 @dataclass(frozen=True)
 class Signature:
-    """Claims to be over `prefix` followed by the host's challenge."""
+    """Not verified yet. The signed message is `prefix` followed by the host's challenge."""
 
     prefix: bytes
     value: bytes
@@ -38,7 +38,7 @@ class Signature:
 
 @dataclass(frozen=True)
 class PinFormat:
-    """How a pinpad is to make a command of the digits. They go in as ASCII, from the left."""
+    """How a pinpad builds the command from the typed digits. They go in as ASCII, from the left."""
 
     command: bytes
     block: int  # the bytes that the command has for each PIN; 0 to append a PIN as long as it is
@@ -72,12 +72,12 @@ class Card(Protocol):
     takes_long_pins: bool = False  # of more than 8 bytes
 
     def resume(self, link: Link) -> bool:
-        """Go on in a later transaction, without reading the card again. False unless the applet
-        is still selected and shows that this is the same card."""
+        """Continue in a later transaction, without reading the card again. False unless the applet
+        is still selected and this is still the same card."""
         return False
 
     def select(self, link: Link) -> bool:
-        """Go on in a later transaction by selecting the applet. False if it is not there."""
+        """Continue in a later transaction by selecting the applet. False if it is not there."""
         return False
 
     def certificate(self) -> bytes | None:
@@ -87,11 +87,12 @@ class Card(Protocol):
         """None if the card does not say. Costs no try."""
 
     def factory_secrets(self, pin: str) -> list[str]:
-        """The names of those that are still the factory's. `pin` is one that it took, or empty."""
+        """The names of the secrets that still have their factory value. `pin` is the PIN, if
+        known."""
         return []
 
     def choose_pad(self, readers: Pad | None) -> Pad | None:
-        """The pinpad to use, given that of the reader."""
+        """The pinpad to use, if any. `readers` is the reader's own."""
         return readers
 
     def check_length(self, pin: str) -> None:
@@ -105,7 +106,7 @@ class Card(Protocol):
         """Send the PIN, once."""
 
     def change_pin(self, pins: tuple[str, str] | Pad) -> None:
-        """From the old one to the new one."""
+        """`pins` is the old PIN and the new one, or a pinpad that asks for both."""
 
     def touch_delay(self) -> float | None:
         """After how many seconds of signing to ask for a touch. None if it never wants one."""
@@ -148,7 +149,7 @@ def firewalled() -> Refusal:
 
 
 def is_firewalled(link: Link, response: Response) -> bool:
-    """For the answer to a PIN command that we have sent. Readers differ in how they say it."""
+    """Whether the reader has blocked our PIN command. Readers use different status words."""
     vague = response.status in (Status.CONDITIONS_NOT_SATISFIED, Status.UNKNOWN_INSTRUCTION)
     return response.status == Status.FIREWALLED or (vague and link.has_pinpad)
 
@@ -163,7 +164,7 @@ past_the_reader = raise_if_firewalled  # its name in the first release
 
 
 def check_verified(response: Response, blocked_status: Status) -> None:
-    """Read the answer to a PIN."""
+    """Raise unless the card has accepted the PIN."""
     tries = response.tries_left
     if tries == 0 or response.status == blocked_status:
         raise blocked()
@@ -175,7 +176,7 @@ def check_verified(response: Response, blocked_status: Status) -> None:
 
 
 def check_touched(response: Response, card: Card) -> None:
-    """Read the answer to a request for a signature."""
+    """Raise if the card refused to sign because nobody touched it."""
     refused = (Status.NO_TOUCH, Status.SECURITY_NOT_SATISFIED, Status.CONDITIONS_NOT_SATISFIED)
     if response.status in refused and card.touch_delay() is not None:
         problem = "The key was not touched in time. Try again, and touch it."

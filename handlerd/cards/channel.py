@@ -28,7 +28,7 @@ class Terms:
 
     @property
     def digest(self) -> str:
-        """Tells terms apart without showing their keys."""
+        """Identifies these settings without revealing their keys."""
         return hashlib.sha256(self.keys.enc + self.keys.mac + repr(self).encode()).hexdigest()
 
 

@@ -57,8 +57,8 @@ def check_pin(pin: str) -> None:
 
 
 class Enroller(Card):
-    """If `terms` gives any, the first command opens a secure channel, and all but the probe use
-    it. They are asked for no sooner, so a key file that has gone bad cannot fail the probe."""
+    """If `terms` returns settings, the first command opens a secure channel. The probe uses no
+    channel and does not call `terms`, so a damaged key file cannot make it fail."""
 
     profile = "enroller"
     place = "the Enroller applet"
@@ -152,7 +152,7 @@ class Enroller(Card):
         return self._channel.send(command)
 
     def _probe(self) -> int:
-        """It carries nothing and needs no keys, so it cannot wear out a card's channel."""
+        """Needs no secure channel, so it never adds to the card's count of failed handshakes."""
         command = Command(CLASS, Instruction.GET_CERTIFICATE_LENGTH, le=0)
         return apdu.send(self._link, command).status
 

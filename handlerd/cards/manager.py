@@ -34,7 +34,7 @@ class Manager:
         self._channel = Channel(link, terms)
 
     def delete(self, aid: bytes) -> None:
-        """It need not be there. A package that other applets still use is not deleted."""
+        """An absent applet is no error. A package that other applets still use is not deleted."""
         response = self._send(Instruction.DELETE, 0, 0, tlv.encode(Tag.AID, aid))
         if response.status not in _ABSENT:
             response.expect(f"delete {aid.hex().upper()}")

@@ -34,7 +34,7 @@ from handlerd.cards.card import (
 from handlerd.errors import Failure, Refusal
 
 AID = bytes.fromhex("D27600012401")
-SIGNING_PIN, USER_PIN = 0x81, 0x82  # one PIN, verified apart for the signature key and the others
+SIGNING_PIN, USER_PIN = 0x81, 0x82  # the same PIN, for the signature key and for the other keys
 LOG_OUT = 0xFF
 READ_PUBLIC_KEY = 0x81
 AUTHENTICATION_KEY = bytes.fromhex("A400")
@@ -95,7 +95,7 @@ def get_data(tag: int) -> Command:
 
 
 def is_selected(link: Link) -> bool:
-    """Any card can be asked this."""
+    """Safe to call for any kind of card."""
     return send(link, get_data(Tag.AID)).data.startswith(AID)
 
 

@@ -91,7 +91,7 @@ def get_data(name: bytes, le: int) -> Command:
 
 
 def is_selected(link: Link) -> bool:
-    """Some tokens forget another program's PIN when their applet is selected again."""
+    """Checks without SELECT, which makes some tokens forget another program's PIN."""
     response = send(link, get_data(DISCOVERY_OBJECT, le=0))
     return response.ok and AID in response.data
 
@@ -138,7 +138,7 @@ class Piv(Card):
     def _unpack(self, response: Response) -> bytes:
         fields = {}
         if response.status == Status.SECURITY_NOT_SATISFIED:
-            raise card_error("it keeps its certificate back; try a reader with contacts")
+            raise card_error("it refuses to show its certificate; try a reader with contacts")
         if response.status != Status.NOT_FOUND:
             fields = tlv.decode(tlv.field(response.expect("show its certificate"), Tag.DATA))
         if not (certificate := fields.get(Tag.CERTIFICATE)):

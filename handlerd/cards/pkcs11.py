@@ -75,7 +75,7 @@ class _Child:
                 self._end(_EXIT_SECONDS)
 
     def slots(self) -> list[int]:
-        """Those of our reader. A name that fits another reader too could be another card."""
+        """The slots of our reader. Raises if a slot's name also fits another reader."""
         found = []
         for slot, description in self.ask("slots")["slots"]:
             readers = [name for name in self._link.all_readers() if _describes(description, name)]
@@ -200,10 +200,10 @@ class Pkcs11(Card):
 
 
 def keys_on(link: SharedLink, module: Path) -> list[Found]:
-    """Those that are fit for a login come first."""
+    """The card's keys, with those most suitable for a login first."""
     child = _Child(link, module)
     try:
-        found = sorted(_keys(child), key=lambda key: _unfitness(key[2]))
+        found = sorted(_keys(child), key=lambda key: _sort_order(key[2]))
     finally:
         child.close()
     return [Found(Pkcs11(module, key_id, der), der) for _, key_id, der in found]
@@ -224,8 +224,8 @@ def _keys(child: _Child) -> Iterator[tuple[int, str, bytes]]:
             yield slot, entry["id"], stand_in.for_key(der) if bare else der
 
 
-def _unfitness(der: bytes) -> tuple[bool, ...]:
-    """A badge also has certificates for signing mail and for encryption, and often old ones."""
+def _sort_order(der: bytes) -> tuple[bool, ...]:
+    """Puts certificates for encryption, expired ones and those for signing documents last."""
     try:
         certificate = x509.load_der_x509_certificate(der)
         usages = [e.value for e in certificate.extensions if isinstance(e.value, x509.KeyUsage)]

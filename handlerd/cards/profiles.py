@@ -28,7 +28,7 @@ class OtherProgramHasPin(Refusal):
 
 @contextmanager
 def opened(link: Link, config: Config, known: Card, spare_others: bool = False) -> Iterator[Card]:
-    """Go on with a key that was found earlier, and afterwards leave the card as it was."""
+    """Open a key that was found earlier, and afterwards leave the card as it was."""
     with ExitStack() as stack:
         if not known.resume(link):
             stack.enter_context(left_as_found(link, spare_others))
@@ -88,7 +88,7 @@ def open_card(link: Link, config: Config) -> Card:
 
 
 def has_enroller(link: Link, aid: bytes) -> bool:
-    """Selects it."""
+    """Leaves the applet selected."""
     return send(link, select(aid)).status in _ENROLLER_SELECTED
 
 

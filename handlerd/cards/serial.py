@@ -71,7 +71,7 @@ def of_openpgp(card: OpenPgp) -> Iterator[Found]:
 
 
 def of_yubikey(link: Link) -> Iterator[Found]:
-    """For one that is too old to give it through PIV, or has PIV switched off."""
+    """For a YubiKey that is too old to give its serial number through PIV, or has PIV off."""
     if send(link, select(_MANAGEMENT, le=0)).ok:
         info, number = send(link, Command(0, _READ_DEVICE_INFO, le=0)).data[1:], 0
         with suppress(Refusal):

@@ -1,4 +1,4 @@
-"""BER-TLV as ISO 7816-4 uses it."""
+"""Encodes and decodes BER-TLV (ISO 7816-4)."""
 
 from handlerd.cards.apdu import card_error
 

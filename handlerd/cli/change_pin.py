@@ -55,5 +55,5 @@ def execute(arguments: argparse.Namespace) -> None:
 
 
 async def _tell_daemon(reader: str) -> None:
-    """It may remember that the old PIN had only digits."""
+    """So that the daemon forgets whether the old PIN had only digits."""
     await (await Client.find(await Connection.open())).pin_changed(reader)

@@ -25,9 +25,9 @@ def choose_key(
         hint = "To have it only lock, add --lock-only." if survey.serials else ""
         raise no_key((asked + hint).strip())
     # A key that a rule could name is the card's main one, and the others are not meant for logins.
-    rivals = [key for key in keys if key.card.may_map] or keys
+    candidates = [key for key in keys if key.card.may_map] or keys
     refusals = []
-    for key in (key for key in rivals if key.card.profile == keys[0].card.profile):
+    for key in (key for key in candidates if key.card.profile == keys[0].card.profile):
         try:
             if key.der:
                 enrolling.accept(key.der, key.card.keys, user, pinned, settings, remember=False)
@@ -39,7 +39,7 @@ def choose_key(
 
 
 def check_it_would_count(key: Found, survey: Survey, settings: Config) -> None:
-    """Only one key on a card counts. An enrolment behind it would do nothing."""
+    """The daemon uses a card's first enrolled key. Raise if that would not be this key."""
     earlier = survey.found[: survey.found.index(key)]
     for other in earlier:
         found = owners.look_up(certificates.parse(other.der or b""), settings, other.card.may_map)
@@ -54,7 +54,8 @@ def check_it_would_count(key: Found, survey: Survey, settings: Config) -> None:
 def with_pin(
     inserted: InsertedCard, key: Card, user: str, pinned: bool, settings: Config, typed: str | None
 ) -> Enrollment:
-    """Have the key proved, and store it. The PIN is asked for unless it is `typed`."""
+    """Have the card prove its key, and store the enrolment. The PIN is asked for unless it is
+    `typed`."""
     confirmed = False
     if typed is None:
         with inserted.open(key) as (card, pad):

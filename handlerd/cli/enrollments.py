@@ -75,7 +75,7 @@ def _expiry(entry: dict[str, Any]) -> str:
 
 
 def tell_daemon() -> None:
-    """Logins read the store anyway; this is for the cards that are inserted now."""
+    """Have the daemon look up the owners of the inserted cards again."""
 
     async def tell() -> None:
         with suppress(BusError):  # no bus or no daemon: nobody to tell

@@ -43,7 +43,7 @@ class InsertedCard:
 
     @contextmanager
     def open(self, known: Card | None = None) -> Iterator[tuple[Card, Pad | None]]:
-        """Let it go again while a person types at the keyboard."""
+        """Holds a transaction, so do not keep it open while a person types at the keyboard."""
         known, link = known or self.first_key(), Connection(*self._insertion)
         with link, link.transaction(), opened(link, self._settings, known) as card:
             yield card, pinpad.choose(link.features, self._settings.pinpad, self._abandoned, card)
@@ -57,12 +57,12 @@ class InsertedCard:
         return typed
 
     def announce(self, pin: str | Pad, what: str, tries: int | None) -> None:
-        """From now on Ctrl-C breaks the entry off where it can, and else ends us at once."""
+        """Prompt for a pinpad entry. Ctrl-C then aborts the entry if it can, or else exits."""
         if isinstance(pin, str):
             return
         prompt = pad_prompt(tries, what)
         if pin.can_abort:
-            # On a thread, since the signal may find this one inside the event's own lock.
+            # Set on another thread, because this one may be holding the event's lock.
             abandon = self._abandoned.set
             signal.signal(signal.SIGINT, lambda *_: threading.Thread(target=abandon).start())
         else:

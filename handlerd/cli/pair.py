@@ -37,7 +37,7 @@ def execute(arguments: argparse.Namespace) -> None:
         return
     address = None if arguments.socket else pairing.address(arguments.address)
     device = f"l2cap:{address}" if address else f"unix:{arguments.socket.absolute()}"
-    pairing.reader_entry(arguments.name, device)  # what it refuses, it refuses before the pairing
+    pairing.reader_entry(arguments.name, device)  # check the name and the device before pairing
     pairing.check_writable(pairing.READER_ENTRY)
     if address:
         print(f"Looking for {address}...", flush=True)

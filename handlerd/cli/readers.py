@@ -1,5 +1,5 @@
 """Show each reader with its features, and its card with the decoded ATR and the profile. This asks
-pcscd, not the daemon, and sends a card nothing but SELECT."""
+pcscd, not the daemon, and sends no PIN."""
 
 import argparse
 import json

@@ -10,7 +10,7 @@ from handlerd.session.service import serve
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """It has none."""
+    """The command has no options."""
 
 
 def execute(arguments: argparse.Namespace) -> None:

@@ -99,7 +99,7 @@ class _Token:
         return True
 
     def _usable_key(self) -> Found | None:
-        """One that is the user's already, or else the first that can be enrolled."""
+        """A key that already logs this user in, or else the first that can be enrolled."""
         for key in sorted(self._survey.keys, key=lambda key: not self._is_the_users(key)):
             if not key.der:
                 return key
@@ -230,7 +230,7 @@ def _agrees(question: str) -> bool:
 
 def _show(*findings: Finding) -> None:
     for finding in findings:
-        _say(finding.detail + (f"\nTo mend that: {finding.fix}" if finding.fix else ""))
+        _say(finding.detail + (f"\nTo fix that: {finding.fix}" if finding.fix else ""))
 
 
 def _say(text: str) -> None:

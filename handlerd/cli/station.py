@@ -1,5 +1,5 @@
 """Make and look after Enroller cards: create a CA, install the applet, issue, renew and revoke.
-The settings are those of the report's certenroller.conf. For a YubiKey, use ykman."""
+The settings are in certenroller.conf, as in NIST IR 7206. For a YubiKey, use ykman."""
 
 import argparse
 import sys
@@ -109,7 +109,7 @@ def _key(parser: argparse.ArgumentParser, default: str | None) -> None:
         "--key",
         choices=(Key.P_256.value, Key.RSA_1024.value),
         default=default,
-        help=f"RSA-1024 is for the report's own applet (default: {default or 'as before'})",
+        help=f"RSA-1024 is for NIST's original applet (default: {default or 'as before'})",
     )
 
 

@@ -113,7 +113,7 @@ def _confirm_replacing(bench: Bench, arguments: argparse.Namespace) -> bool:
 
 @contextmanager
 def _new_file(path: Path | None) -> Iterator[BinaryIO | None]:
-    """Opened before the card is touched, and gone again if nothing comes of it."""
+    """Created before the card is changed, and deleted again if nothing is written to it."""
     if path is None:
         yield None
         return

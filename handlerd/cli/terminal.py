@@ -89,7 +89,7 @@ async def ask_pin(prompt: str) -> str | None:
 
 
 async def agrees(question: str, instead: str) -> bool:
-    """`instead` is the option that spares a script the question."""
+    """`instead` names the option that a script can use in place of the question."""
     return (await _ask(f"{question} [y/N]", False, instead) or "").strip().lower() in ("y", "yes")
 
 

@@ -53,8 +53,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> None:
     logs.configure()
-    has_face = sys.stdin.isatty() and sys.stdout.isatty()
-    if arguments.keypad and not has_face:
+    has_terminal = sys.stdin.isatty() and sys.stdout.isatty()
+    if arguments.keypad and not has_terminal:
         raise bad_setup("--keypad needs a terminal.")
     way: transport.Transport = (
         transport.Unix(arguments.socket)
@@ -71,7 +71,7 @@ def execute(arguments: argparse.Namespace) -> None:
                 Reader(pad, 0),
                 choose_reader(arguments.reader, context.readers(), "reader"),
             )
-    terminal.run_until_stopped(_serve(reader, Server(reader, way), source, has_face))
+    terminal.run_until_stopped(_serve(reader, Server(reader, way), source, has_terminal))
 
 
 def _pin(arguments: argparse.Namespace) -> str:
@@ -80,16 +80,16 @@ def _pin(arguments: argparse.Namespace) -> str:
     return terminal.ask_secret("Choose the virtual card's PIN:", "--pin-stdin", twice=False)
 
 
-async def _serve(reader: Reader, server: Server, source: Card | str, has_face: bool) -> None:
+async def _serve(reader: Reader, server: Server, source: Card | str, has_terminal: bool) -> None:
     if isinstance(source, str):
         Relay(source, reader)
     else:
         reader.insert(source)
     server.switch_on()
     try:
-        if has_face:
+        if has_terminal:
             with terminal.local_modes_off(0, termios.ECHO | termios.ICANON):
-                await _show_face(reader, server)
+                await _show_panel(reader, server)
             print()
         else:
             logs.log.info("serving")
@@ -98,7 +98,7 @@ async def _serve(reader: Reader, server: Server, source: Card | str, has_face: b
         server.switch_off()
 
 
-async def _show_face(reader: Reader, server: Server) -> None:
+async def _show_panel(reader: Reader, server: Server) -> None:
     # A terminal that is stopped must not stop this loop, which watches the card.
     screen, shown = Worker("screen"), ""
     drawing = screen.submit(

@@ -33,7 +33,8 @@ class CardWork:
         self._tries: int | None = None
         self._tries_by_user = memory.tries_by_user
         self._failed_channels = memory.failed_channels
-        self._held: tuple[Connection, Card] | None = None  # by the probe
+        # The connection that the probe keeps open.
+        self._held: tuple[Connection, Card] | None = None
         self.waiting_since: float | None = None  # for another program to let go of the card
 
     def identify(self, step: Step = Step.READ) -> None:
@@ -72,8 +73,8 @@ class CardWork:
         pin_sent: threading.Event,
         want_touch: Callable[[], None],
     ) -> events.Outcome:
-        """`pin_sent` is set before the last look at `abandoned`, so whoever sets that one and
-        then finds this one clear knows that the PIN stays here."""
+        """`pin_sent` is set before the last check of `abandoned`. So a caller that sets `abandoned`
+        and finds `pin_sent` clear knows that the PIN will not be sent."""
         try:
             link, spare_others = partial(self._link, job.patience, abandoned), job.pin is None
             self._owner.check_claim(job.user)  # so a stranger's card is not even touched
@@ -89,7 +90,7 @@ class CardWork:
             with (
                 link() as connection,
                 self._opened(connection, known, spare_others) as card,
-                self._keys_once(card),
+                self._without_retrying_bad_keys(card),
             ):
                 setting = self._owner.config.pinpad
                 pad = pinpad.choose(connection.features, setting, abandoned, card)
@@ -113,7 +114,7 @@ class CardWork:
         except Refusal as refusal:
             if _is_transmit_error(refusal):
                 self._owner.note_failure(str(refusal), transmit_error=True)
-            # A fresh one, without the traceback whose frames hold the PIN.
+            # A new exception, because the frames of the old traceback hold the PIN.
             return events.Refused(Refusal(refusal.failure, str(refusal)), pin_sent.is_set())
 
     def probe(self, has_turn: Callable[[], None]) -> bool:
@@ -187,9 +188,9 @@ class CardWork:
             yield card
 
     @contextmanager
-    def _keys_once(self, card: Card) -> Iterator[None]:
-        """A lock screen starts logins by itself, also after each sleep. Those must not try bad
-        keys again."""
+    def _without_retrying_bad_keys(self, card: Card) -> Iterator[None]:
+        """Lock screens start logins by themselves. Repeated bad channel keys would lock the
+        card."""
         terms = card.terms() if isinstance(card, Enroller) else None
         mark, reader = f"{self._start.counter} {terms.digest if terms else ''}", self._start.reader
         if mark in (failed := self._failed_channels.get(reader, [])):

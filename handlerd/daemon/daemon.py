@@ -52,7 +52,7 @@ class Daemon:
     _watcher: Watcher
 
     def __init__(self, config: Config) -> None:
-        self.ready = asyncio.Event()  # pcscd has answered, or is known not to
+        self.ready = asyncio.Event()  # set once pcscd has answered, or has failed to
         self._config = config
         self._broken = self._asleep = False
         self._hangup = asyncio.Event()
@@ -256,7 +256,7 @@ class Daemon:
         while self._queue:
             produced = self._core.handle(self._queue[0])
             losses = [effect for effect in produced if isinstance(effect, effects.Unauthenticated)]
-            # Each step is guarded alone: one that fails must not swallow a removal behind it.
+            # Each effect has its own guard, so that a failure cannot hide a later removal.
             for effect in produced:
                 with self._guard(
                     isinstance(effect, effects.Unauthenticated | effects.LevelChanged)
@@ -297,7 +297,7 @@ class Daemon:
             if not vital and not isinstance(self._queue[0], events.Failed):
                 self.post(events.Failed(error))
                 return
-            # A loss cannot be reported. Leaving the bus is the one way left to say so.
+            # A loss could not be signalled. Leaving the bus makes the agent lock anyway.
             log.critical("internal error; exiting", exc_info=error)
             self._broken = True
             self._service.close()

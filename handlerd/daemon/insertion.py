@@ -29,7 +29,7 @@ _PAD_TURN_SECONDS = 8.0  # once somebody else is waiting; less than CHECK_SECOND
 
 
 class Insertion:
-    """Lives on the event loop. It has its own thread, so a stuck card holds up no other."""
+    """Runs on the event loop. Each card has its own thread, so a stuck card delays no other."""
 
     def __init__(
         self,
@@ -46,7 +46,8 @@ class Insertion:
         self._work = CardWork(start, self._owner, memory)
         self._worker = Worker("card")
         self._tasks: set[asyncio.Task[None]] = set()
-        self._on_pad: dict[str, threading.Event] = {}  # by user; setting one breaks its entry off
+        # By user; setting the event aborts that entry.
+        self._on_pad: dict[str, threading.Event] = {}
         self._authenticated = False
         self._probing: asyncio.Task[None] | None = None
         self._latest_lookup = 0
@@ -61,12 +62,12 @@ class Insertion:
         self._retry = self._spawn(self._identify(step, delay))
 
     def doubt_soon(self) -> None:
-        """The card broke off. Most likely pcscd is about to end the insertion, with the better
-        reason. If it does not, the card may have been swapped between two of its polls."""
+        """The card has stopped answering. pcscd will probably report its removal soon. If not, the
+        card may have been swapped between two of pcscd's polls."""
         self._loop.call_later(_SETTLE_SECONDS, self._post, events.Doubted(self._number))
 
     def examine(self, job: Examine) -> asyncio.Task[None]:
-        """Cancelling the task keeps back a PIN that has not been sent yet."""
+        """If the task is cancelled before the PIN has been sent, it is never sent."""
         return self._spawn(self._examine(job))
 
     async def refresh_owner(self) -> None:

@@ -61,7 +61,7 @@ class Owner:
         self._lookups = itertools.count(1)
 
     def is_somebodys(self, found: Found) -> bool:
-        """Then the card's other keys need not be read. Nothing is reported."""
+        """Whether this key has an owner, so that the other keys need not be read."""
         if found.der is None:
             return True
         certificate = certificates.parse(found.der)
@@ -91,7 +91,7 @@ class Owner:
             raise survey.no_key()
 
     def note_certificate(self, card: Card, der: bytes) -> _Key:
-        """As a login or the probe has just read it."""
+        """Note the certificate that a login or the probe has just read."""
         key = _Key.of(card, der)
         if all(old.identity != key.identity for old in self._keys):
             self._replace([key])
@@ -104,7 +104,7 @@ class Owner:
         self._post(events.Unreadable(self._insertion, problem, transmit_error, was_reset))
 
     def note_pin(self, pin: str) -> None:
-        """The card has accepted it."""
+        """Remember the kind of PIN that the card has accepted."""
         try:
             PinKinds(self.config.state_dir).note(self.identity.fingerprint, pin)
         except OSError as error:
@@ -157,7 +157,7 @@ class Owner:
             raise only_locks()
 
     def check_anonymous(self, card: Card, user: str) -> None:
-        """The PIN of someone who can have no card of this kind must not cost this one a try."""
+        """Raise if the user can have no card of this kind. Their PIN would cost this card a try."""
         whole, damaged = Store(self.config.state_dir).entries(user)
         enrolled = any(enrollment.profile == card.profile for enrollment in whole)
         if not enrolled and not owners.needs_no_enrolment(user, self.config):
@@ -183,7 +183,7 @@ class Owner:
         return Refusal(Failure.WRONG_CARD, f"{source} gives this card to {user}.")
 
     def _replace(self, keys: list[_Key]) -> None:
-        """Somebody's card that shows none of the keys that it had is another card."""
+        """Raises if an owned card now shows none of its earlier keys: it has been swapped."""
         had = {certificates.public_key_bytes(key.certificate) for key in self._keys} - {b""}
         same = (
             key.identity.fingerprint == self.identity.fingerprint

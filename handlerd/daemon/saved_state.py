@@ -13,7 +13,7 @@ _LOGIN_INTERVAL = 500_000  # microseconds; a flood of attempts is noted no more 
 
 
 class Memory:
-    """Lasts until the machine reboots."""
+    """State that survives a restart of the daemon, but not a reboot."""
 
     def __init__(self, runtime_dir: Path) -> None:
         self.watched: dict[str, Watched] = {}

@@ -1,4 +1,4 @@
-"""Cuts this process off from the host's pcscd, bus, readers and network. Needs no root."""
+"""Isolates this process from the host's pcscd, bus, readers and network. Needs no root."""
 
 import ctypes
 import fcntl

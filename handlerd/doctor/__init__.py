@@ -1,4 +1,4 @@
-"""Finds what keeps handlerd from working on this machine, and says how to mend it."""
+"""Finds what keeps handlerd from working on this machine, and says how to fix it."""
 
 from dataclasses import dataclass
 from typing import Literal

@@ -68,14 +68,14 @@ def _hardware(user: str, config: Config) -> Iterator[Finding]:
     if not cards:
         yield Finding("card", "failed", "No card is inserted.", "Insert your card.")
     reports = [list(_card(reader, counter, user, config)) for reader, counter in cards.items()]
-    # Beside a card that works, the others are somebody else's business.
+    # If one card works, the others probably belong to someone else and are not reported.
     for findings in [found for found in reports if found[0].status != "failed"] or reports:
         yield from findings
 
 
 def _card(reader: str, counter: int, user: str, config: Config) -> Iterator[Finding]:
     """The first finding says whether the card works."""
-    # Without a secure channel, whose keys only a login may put to the test.
+    # No secure channel: trying wrong keys can lock the card, so only a login does that.
     plain = replace(config, enroller_secure_channel="none")
     try:
         with Connection(reader, counter) as link, link.transaction():
@@ -88,13 +88,13 @@ def _card(reader: str, counter: int, user: str, config: Config) -> Iterator[Find
         fix = _CARD_FIXES.get(refusal.failure, "Take the card out and put it in again.")
         yield Finding("card", "failed", f"{reader}: {refusal}", fix)
         return
-    yield _standing(f"The {card.profile} card in {reader}", key, tries, user, config)
+    yield _card_finding(f"The {card.profile} card in {reader}", key, tries, user, config)
     for secret in unchanged:
         yield Finding("secrets", "warning", *factory_warning(card.profile, secret))
     yield from fleet.gaps([certificates.parse(key.der)] if key.der else [], config)
 
 
-def _standing(what: str, key: Found, tries: int | None, user: str, config: Config) -> Finding:
+def _card_finding(what: str, key: Found, tries: int | None, user: str, config: Config) -> Finding:
     if tries == 0:
         fix = "Have its issuer unblock it. For a YubiKey: `ykman piv access unblock-pin`."
         return Finding("card", "failed", f"{what} is blocked.", fix)
@@ -120,7 +120,7 @@ def _standing(what: str, key: Found, tries: int | None, user: str, config: Confi
 
 
 def _way_to_enrol(key: Found, user: str, config: Config) -> str:
-    """The command, but only if it would work."""
+    """The enroll command if it would succeed, or else why it would not."""
     if not key.card.keys:
         return _setup(user)
     der = key.der or b""
@@ -168,7 +168,7 @@ def _certificate(enrollment: Enrollment, config: Config) -> Finding:
         lapsed = refusal.failure in (Failure.EXPIRED, Failure.REVOKED)
         fix = renew if lapsed else "Check the [trust] settings; see `man handlerd.toml`."
         return Finding("certificate", "failed", f"Card {card}: {refusal}", fix)
-    detail = f"That of card {card} expires on {expires:%Y-%m-%d}."
+    detail = f"The certificate of card {card} expires on {expires:%Y-%m-%d}."
     if expires - datetime.now(UTC) < _EXPIRY_WARNING:
         return Finding("certificate", "warning", detail, renew)
     return Finding("certificate", "ok", detail)

@@ -32,7 +32,7 @@ async def _test(
     connection: Connection, user: str, config: Config, say: Callable[[str], None]
 ) -> Finding:
     sessions = logind.lockable(await logind.local_sessions(connection, lambda name: name == user))
-    # One that is locked already would prove nothing.
+    # A session that is locked already would prove nothing.
     if not (sessions := await logind.not_locked(connection, sessions, within=0)):
         return _failed(f"{user} has no open local login.", "Run this from an unlocked desktop.")
     losses: asyncio.Queue[str] = asyncio.Queue()
@@ -46,14 +46,19 @@ async def _test(
     try:
         owner = await asyncio.wait_for(losses.get(), _TIME_TO_PULL)
     except TimeoutError:
-        return _failed("The daemon reported no removal.", "Mend the failures above, and try again.")
+        return _failed("The daemon reported no removal.", "Fix the failures above, and try again.")
     if not (still_open := await logind.not_locked(connection, sessions, _TIME_TO_LOCK)):
         return Finding("lock", "ok", "The card left, and the desktop confirmed the lock.")
     if owner != user:
         return _failed(f"That card was not known as {user}'s.", f"sudo handlerd setup {user}")
     if not config.confirm_timeout:
         detail = "The card left. This desktop confirms no lock, so only you can tell."
-        return Finding("lock", "warning", detail, "If it stayed open, see docs/locking.md.")
+        return Finding(
+            "lock",
+            "warning",
+            detail,
+            "If it stayed open, see docs/locking.md.",
+        )
     names = ", ".join(session.id for session in still_open)
     return _failed(f"Session {names} did not confirm the lock.", _NO_LOCKER)
 

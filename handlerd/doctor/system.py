@@ -65,7 +65,7 @@ def daemon() -> Iterator[Finding]:
     if watching:
         yield Finding("daemon", "ok", "It answers, and watches the readers.")
     else:
-        fix = f"Mend pcscd or polkit; `journalctl -u {_DAEMON}` has the reason."
+        fix = f"Fix pcscd or polkit; `journalctl -u {_DAEMON}` has the reason."
         yield Finding("daemon", "failed", "It cannot reach pcscd.", fix)
 
 
@@ -113,7 +113,7 @@ def vpcd() -> Iterator[Finding]:
 
 
 def file_access(config: Config) -> Iterator[Finding]:
-    """That root can read a file says nothing about the services' own accounts."""
+    """Checks that the services' own accounts can read their files."""
     if os.geteuid() or not _has_systemd():
         return
     settings = [DEFAULT_PATH, *(DEFAULT_PATH.parent / "conf.d").glob("*.toml")]
@@ -131,7 +131,7 @@ def file_access(config: Config) -> Iterator[Finding]:
 
 
 def pam_files() -> list[str]:
-    """Those that use our module."""
+    """The files in /etc/pam.d that use our module."""
     used = []
     for path in sorted(Path("/etc/pam.d").glob("*")):
         if path.suffix != ".pam-old" and re.search(

@@ -28,7 +28,7 @@ from handlerd.state_file import Record, now
 # logind grants 5 s by default.
 _WAIT_FOR_DAEMON = 1.0
 _WAIT_FOR_LOCKERS = 3.0
-_WAIT_BLINDLY = 1.0
+_WAIT_WITHOUT_CONFIRMATION = 1.0
 
 
 class Agent:
@@ -113,7 +113,7 @@ class Agent:
         if (due := self._machine.next_timer()) is not None:
             self._timer = loop.call_later((due - now()) / events.SECOND, self._post)
         self._changed.set()
-        # The lock goes first. If we die meanwhile, the next run finds the loss from the old record.
+        # Save after the lock is sent. After a crash, the old record still shows the loss.
         if not self._machine.any_debt_is("sending"):
             self._save()
 
@@ -122,7 +122,7 @@ class Agent:
             self._targets.review()
 
     async def _prepare_for_sleep(self) -> None:
-        """The daemon gives up every card now. If it does not, we do."""
+        """Wait for the daemon to report each card as lost. If it does not, lock anyway."""
         with suppress(TimeoutError):
             async with asyncio.timeout(_WAIT_FOR_DAEMON):
                 await self._wait_while(lambda: self._ledger.at_stake(Reason.SLEEP))
@@ -137,7 +137,7 @@ class Agent:
                 if self._tasks:  # an escalation, for one
                     await asyncio.wait(self._tasks)
         if not self._policy.config.confirm_timeout:
-            await asyncio.sleep(_WAIT_BLINDLY)
+            await asyncio.sleep(_WAIT_WITHOUT_CONFIRMATION)
 
     async def _wait_while(self, condition: Callable[[], object]) -> None:
         while condition():

@@ -1,4 +1,4 @@
-"""Finds the losses, from the daemon's news and from what the agent knew before."""
+"""Works out which cards were lost, from the daemon's signals and the agent's saved state."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field

@@ -14,7 +14,7 @@ class Policy:
 
     @property
     def switches_targets(self) -> bool:
-        """Only the machine's own agent does."""
+        """Only the system's agent starts and stops the targets of the levels."""
         return self.only_user is None and not self.command
 
     @property

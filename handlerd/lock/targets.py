@@ -55,7 +55,7 @@ class Targets:
             if self._levels():
                 sessions = await logind.local_sessions(connection, self._levels().__contains__)
                 user = next((s.user for s in sessions if s.active and s.seat == _SEAT), "")
-        finally:  # if nobody can say who is there, nobody is
+        finally:  # if logind fails, stop the targets
             await self._switch(connection, user)
 
     async def _switch(self, connection: Connection, user: str) -> None:

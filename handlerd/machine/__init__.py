@@ -1,10 +1,11 @@
-"""The whole truth about state: events go in, effects come out. No I/O and no clock.
+"""All decisions about state: events go in, effects come out. No I/O and no clock.
 
     reader.py     Is a card in this reader, and is it authenticated? One machine for each reader.
     ownership.py  Whose card is it? One for each insertion. history.py has the earlier owners.
     login.py      How far has this attempt come? One for each attempt.
     levels.py     Which policy level does this person hold?
-    core.py       Routes the daemon's events to those four.
+    advice.py     What should a person do after a failed login?
+    core.py       Routes the daemon's events to the machines above.
     lock.py       Is a lock owed? One for each account that has lost a card. The lock agent runs
                   these, through lock_router.py.
     screen.py     Has this desktop's screen locked? `handlerd session` runs these.

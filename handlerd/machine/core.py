@@ -31,7 +31,7 @@ class Core:
         return any(user in reader.proved for reader in self.readers.values())
 
     def watched(self) -> dict[str, events.Watched]:
-        """What the next start is given."""
+        """The cards to save for the next start."""
         return {
             name: reader.watched for name, reader in self.readers.items() if reader.state != "empty"
         }
@@ -151,14 +151,14 @@ class Core:
             card.compare(known)
 
     def _update_levels(self) -> None:
-        """With levels configured, a listener needs the new one to know what a loss means."""
+        """Signal a new level before the loss that caused it: the agent needs it to decide."""
         changes = self.levels.update()
         has_loss = any(isinstance(effect, effects.Unauthenticated) for effect in self._effects)
         place = 0 if has_loss and self.levels.configured else len(self._effects)
         self._effects[place:place] = changes
 
     def _withdraw(self, concerns: Callable[[Mechanism, str], bool], reason: Reason) -> None:
-        """Take back what handlers have vouched for. It is a loss where a level stood on it."""
+        """Drop handlers' reports. That is a loss if the person's level depended on the report."""
         for mechanism, user in [pair for pair in self.levels.passed if concerns(*pair)]:
             self.levels.passed.remove((mechanism, user))
             if mechanism in self.levels.required(self.levels.of(user)):
@@ -183,7 +183,7 @@ class Core:
         return Refusal(Failure.UNAVAILABLE, "pcscd does not answer; check that it is running.")
 
     def _abandon(self, error: Exception) -> None:
-        """Give everything up without the tables, since one of their actions may be at fault."""
+        """End all authentications and logins without using the tables, which may be at fault."""
         emit = self._effects.append
         self._withdraw(lambda *_: True, Reason.INTERNAL_ERROR)
         self._effects[:0] = self.levels.clear()

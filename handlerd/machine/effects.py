@@ -35,7 +35,8 @@ class LevelChanged:
 
 @dataclass(frozen=True)
 class AskHandler:
-    """Have it authenticate this person. Answer with `Reported`, or else `Unanswered`."""
+    """Ask an outside handler to authenticate this person. Answer with `Reported`, or else
+    `Unanswered`."""
 
     attempt: int
     mechanism: Mechanism
@@ -71,7 +72,8 @@ class Retry:
 
 @dataclass(frozen=True)
 class Doubt:
-    """The card broke off. Answer with `Doubted`, unless pcscd reports its removal first."""
+    """The card has stopped answering. Answer with `Doubted`, unless pcscd reports its removal
+    first."""
 
     insertion: int
 

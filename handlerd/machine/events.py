@@ -28,7 +28,7 @@ class Reason(StrEnum):
     STOPPED = "stopped"
 
 
-# The card was seen to be taken away, rather than given up by handlerd.
+# The reasons that mean a person took the card away.
 DELIBERATE = (Reason.REMOVED, Reason.REINSERTED, Reason.READER_LOST)
 
 
@@ -78,7 +78,7 @@ class Observed:
 
 @dataclass(frozen=True)
 class Blinded:
-    """No reader can be vouched for until the next observation."""
+    """The state of all readers is unknown until the next `Observed`."""
 
     reason: Reason
 
@@ -176,7 +176,7 @@ class Configured:
 
 @dataclass(frozen=True)
 class Reported:
-    """An outside handler's word about one person."""
+    """An outside handler's report about one person."""
 
     mechanism: Mechanism
     user: str

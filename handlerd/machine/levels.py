@@ -24,7 +24,7 @@ class Levels:
     def __init__(self, readers: Callable[[], Iterable[Reader]]) -> None:
         self.configured: Ladder = ()
         self.open_from = 1  # the level below which the screen locks
-        self.passed: set[tuple[Mechanism, str]] = set()  # what handlers have vouched for, and whom
+        self.passed: set[tuple[Mechanism, str]] = set()  # the handlers' successful reports
         self._readers = readers
         self._rungs: dict[str, list[Rung]] = {}  # for those above level 0
 
@@ -60,8 +60,8 @@ class Levels:
         return (mechanism, user) in self.passed or any(self.counts(c, mechanism) for c in cards)
 
     def next_step(self, user: str, level: int, done: Collection[Mechanism]) -> Mechanism | None:
-        """The first mechanism that is missing. A login also needs a proof of its own, by the
-        highest card if there is any: that the level is held says nothing about who is asking."""
+        """The first mechanism that is missing. Even if the level is held, each login must prove
+        itself again, with the highest card if there is one."""
         required = self.required(level) or [CARD]
         cards = [mechanism for mechanism in required if not mechanism.account]
         if missing := next((m for m in required if not self.holds(user, m)), None):
@@ -70,12 +70,12 @@ class Levels:
         return None if last in done else last
 
     def update(self) -> list[effects.LevelChanged]:
-        """Catch up with the readers and the handlers."""
+        """Recompute the levels from the readers and the handlers."""
         self.passed = {pair for pair in self.passed if any(pair[0] in own for own in self.ladder)}
         before = self.everyone()
         users = {user for card in self._authenticated() for user in card.proved}
         users = users.union(before, (user for _, user in self.passed))
-        climbed = {user: self._climb(user) for user in sorted(users)}
+        climbed = {user: self._evaluate(user) for user in sorted(users)}
         self._rungs = {user: rungs for user, rungs in climbed.items() if rungs[0].state == "held"}
         now = {user: self.of(user) for user in climbed}
         return [effects.LevelChanged(u, n) for u, n in now.items() if n != before.get(u, 0)]
@@ -84,7 +84,7 @@ class Levels:
         users, self._rungs, self.passed = self._rungs, {}, set()
         return [effects.LevelChanged(user, 0) for user in users]
 
-    def _climb(self, user: str) -> list[Rung]:
+    def _evaluate(self, user: str) -> list[Rung]:
         rungs = [*self._rungs.get(user, ()), *(Rung() for _ in self.ladder)][: len(self.ladder)]
         lower_held = True
         for rung, own in zip(rungs, self.ladder, strict=True):

@@ -23,7 +23,7 @@ _CALLED_OFF = {"called_off": ("cancelled",)}
 _SENT = {**_CALLED_OFF, "opened": ("due", "begin")}
 
 TABLE: Table = {
-    # Waiting for the list of sessions, which is usually at hand.
+    # Waiting for the list of sessions, which is usually cached.
     "due": {
         **_CALLED_OFF,
         "ready": ("sending", "act"),
@@ -95,7 +95,7 @@ class Debt:
         return self.action in ("lock", "logout")
 
     def covered(self, sessions: Sequence[Session]) -> tuple[Session, ...]:
-        """Those that this loss concerns, whether they are locked or not."""
+        """The sessions that this loss concerns, whether they are locked or not."""
         return tuple(session for session in sessions if self._covers(session))
 
     def owing(self) -> tuple[Session, ...]:

@@ -18,7 +18,7 @@ _SET_THE_HINT = ("gnome", "kde", "plasma")
 
 
 def lockable(sessions: Sequence[Session]) -> list[Session]:
-    """The graphical ones. For someone who has none, the consoles: `startx` looks like one."""
+    """The graphical sessions. For someone who has none, the consoles: `startx` looks like one."""
     at_a_desktop = {session.user for session in sessions if session.graphical}
     return [s for s in sessions if s.graphical or s.user not in at_a_desktop]
 
@@ -69,7 +69,8 @@ class SessionHistory:
         return grant is not None and grant <= time
 
     def sets_hint(self, session: Session) -> bool:
-        """Whether the desktop itself does, so that a missing hint means an open screen."""
+        """Whether the desktop itself sets LockedHint, so that a missing hint means an open
+        screen."""
         return self._history[session.id].sets_hint and not hint_is_ours(session.desktop)
 
     def will_set_hint(self, session: Session, since: int, now: int) -> bool:
@@ -84,7 +85,7 @@ class SessionHistory:
         return self._logins.get(user, (0, False))[0]
 
     def has_recent_grant(self, user: str, now: int, within: int = TIME_TO_START) -> bool:
-        """And no login by password can have followed it."""
+        """Whether a card granted a login recently, and no password login can have followed."""
         grant = self._grant(user, now, within)
         return grant is not None and self._saw_all_since(grant, now)
 

@@ -126,7 +126,7 @@ class Login:
         return CHART.fire(self, event, detail)
 
     def review(self, readers: Iterable[Reader], no_card: Refusal) -> None:
-        """Catch up with the readers. Called after every event."""
+        """React to changes in the readers. Called after every event."""
         if self.reader and self.reader.insertion != self.insertion:
             self.fire("card_left", _removed())
         if "card_found" in TABLE[self.state]:
@@ -138,7 +138,7 @@ class Login:
             self.fire("too_slow")
 
     def heard(self, mechanism: Mechanism, success: bool, otherwise: str) -> None:
-        """Take a handler's word, if it is the one that this attempt waits for."""
+        """Take a handler's report, if this attempt is waiting for it."""
         if self.state == "waiting_for_handler" and mechanism == self.mechanism:
             refusal = Refusal(Failure.MECHANISM_FAILED, f"The {mechanism.name} check {otherwise}.")
             self.fire("handler_passed" if success else "refused", refusal)
@@ -220,7 +220,7 @@ class Login:
         return self.user in card.ownership.likely_users
 
     def _may_have_the_pin_of(self, card: Reader) -> bool:
-        """Then the caller must not take the text for a password, whatever else is missing."""
+        """Whether the text may be this card's PIN. If so, it must not be tried as the password."""
         fits = self._entry.fits(card, self._begin) if self._entry else self._done
         return self._owns(card) and bool(fits)
 
@@ -234,7 +234,7 @@ class Login:
         untried = [card for card in cards if card not in refusals]
         settled = [card for card in untried if card.state in ("present", "authenticated")]
         if self._or_password and not self._entry and not (untried and self._patient):
-            self._ask_without_a_card(_most_telling(refusals))
+            self._ask_without_a_card(_most_useful(refusals))
         # A card that is still being read may be the right one: wait before trying a stranger's.
         elif settled and (self._owns(settled[0]) or settled == untried):
             self.fire("card_found_with_pin" if self._entry else "card_found", settled[0])
@@ -267,14 +267,12 @@ class Login:
             self.fire("ask_anyway", refusal)
 
     def _give_up_or_wait(self, refusals: dict[Reader, Refusal], no_card: Refusal) -> None:
-        telling = _most_telling(refusals)
+        telling = _most_useful(refusals)
         if no_card.failure is Failure.MECHANISM_FAILED:
             telling = telling or no_card
         reason = telling or next(iter(refusals.values()), no_card)
         # A card that could not be read at all is tried again once it has been.
-        hopeless = any(
-            c.identity.profile and _most_telling({c: why}) for c, why in refusals.items()
-        )
+        hopeless = any(c.identity.profile and _most_useful({c: why}) for c, why in refusals.items())
         if self._or_password:
             # pcscd may not have noticed yet that the card is back.
             if telling or not (self._patient and self._entry and self._entry.is_digits):
@@ -301,7 +299,7 @@ class Login:
 
     def pass_over_card(self, refusal: Refusal) -> None:
         assert self.reader
-        self._passed_over[self.insertion, self.reader.identity] = self._qualified(refusal)
+        self._passed_over[self.insertion, self.reader.identity] = self._for_password_caller(refusal)
         if self._pad_prompt:
             self._entry = self._pad_prompt = None
         self.drop_card(None)
@@ -341,14 +339,14 @@ class Login:
             self._wait()
 
     def finish(self, refusal: Refusal | None) -> None:
-        refusal = refusal and self._qualified(self._with_advice(refusal))
+        refusal = refusal and self._for_password_caller(self._with_advice(refusal))
         self._emit(effects.Finish(self.attempt, self.user, self._last_reader, refusal))
 
     def _with_advice(self, refusal: Refusal) -> Refusal:
         """For the PAM module. Other callers show a failure in their own way."""
         return with_next_step(refusal, self._or_password) if self._begin.or_password else refusal
 
-    def _qualified(self, refusal: Refusal) -> Refusal:
+    def _for_password_caller(self, refusal: Refusal) -> Refusal:
         """Tell a caller that takes passwords whether the text may still be one."""
         plain = (Failure.INVALID_PIN, Failure.WRONG_CARD, Failure.CANCELLED, Failure.CARD_REMOVED)
         if refusal.failure in plain or self._may_be_accepted:
@@ -419,8 +417,8 @@ def not_at_the_machine() -> Refusal:
     return Refusal(Failure.PAD_ABORTED, "The keypad is only for the person at this machine.")
 
 
-def _most_telling(refusals: dict[Reader, Refusal]) -> Refusal | None:
-    """That a card is somebody else's says the least."""
+def _most_useful(refusals: dict[Reader, Refusal]) -> Refusal | None:
+    """The most useful reason to show. WRONG_CARD is the least useful, so it is left out."""
     return next((why for why in refusals.values() if why.failure != Failure.WRONG_CARD), None)
 
 

@@ -99,7 +99,7 @@ class Reader:
             self.fire("unchanged")
 
     def recheck_after_pause(self) -> None:
-        """Nobody watched for a while, and only the counter can vouch for that time.
+        """The daemon was not watching, so only pcscd's event counter can show a swap.
 
         A token that is its own reader keeps the count zero however often it is plugged in.
         """

@@ -48,7 +48,8 @@ def check(code: int) -> None:
 
 
 def has_card(state: int) -> bool:
-    """A mute card is unusable, which the decision matrix counts as absent."""
+    """A mute card (one that gives no ATR) is unusable, which the decision matrix counts as
+    absent."""
     return bool(state & scard.SCARD_STATE_PRESENT and not state & scard.SCARD_STATE_MUTE)
 
 

@@ -20,7 +20,7 @@ def _unless_unsupported() -> Iterator[None]:
 
 
 class Features:
-    """A reader that refuses to say, or talks nonsense, has none. One that is busy raises."""
+    """A reader that gives no answer or a malformed one has no features. A busy one raises."""
 
     def __init__(self, control: Callable[[int, bytes], bytes]) -> None:
         self._control = control

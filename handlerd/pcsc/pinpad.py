@@ -11,7 +11,7 @@ from handlerd.pcsc.features import Features
 from handlerd.pcsc.part10 import Feature, Outcome, Pressed, Property, Validation
 
 SECONDS = 30  # that the reader is asked to wait for a PIN
-PATIENCE = 100  # with a reader that keeps its own time
+PATIENCE = 100  # seconds, for a reader that ignores that timeout
 _POLL = 0.05
 _REMOVAL_SHOWS = 0.5
 _ASCII_FROM_THE_LEFT = 0x82  # at byte 0 of the command's data
@@ -65,7 +65,7 @@ class Pinpad:
     def __init__(self, features: Features, abandoned: threading.Event) -> None:
         self._features = features
         self._abandoned = abandoned
-        # Only an entry that is started and then watched can be broken off from here.
+        # Only an entry that uses the start and key-pressed calls can be aborted by the host.
         self.can_abort = features.has(*_VERIFY[1:], Feature.GET_KEY_PRESSED, Feature.ABORT)
         offered = features.properties[Property.VALIDATION]
         kinds = (Validation.OK_KEY, Validation.FULL, Validation.TIMEOUT)
@@ -134,7 +134,7 @@ class Pinpad:
         return Outcome.BAD_PARAMETER.to_bytes(2)
 
     def _watch(self, digits: int, entries: int) -> bool:
-        """Follow the keys until the entry is over. False if it has to be broken off."""
+        """Follow the keys until the entry is over. False if it has to be aborted."""
         deadline, typed = time.monotonic() + PATIENCE - 5, 0
         while entries:
             if self._abandoned.is_set() or time.monotonic() > deadline:

@@ -1,4 +1,4 @@
-"""Which readers [readers] allow and ignore leave us, and which card a command takes."""
+"""Applies the [readers] allow and ignore lists, and chooses the card for a command."""
 
 import asyncio
 import re
@@ -56,7 +56,7 @@ def choose_reader(wanted: str | None, among: list[str], what: str) -> str:
         raise Refusal(Failure.NO_CARD, f"There is no {what}{where}; insert it and try again.")
     if len(names) > 1:
         listing = ", ".join(f"'{printable(name)}'" for name in names)
-        raise bad_setup(f"Several readers would do ({listing}); choose one with --reader.")
+        raise bad_setup(f"Several readers match ({listing}); choose one with --reader.")
     return str(names[0])
 
 
@@ -69,9 +69,9 @@ def choose_card(wanted: str | None, config: Config | None = None) -> tuple[str, 
 
 
 class Filter:
-    """Keeps the readers that are not admitted from the machine. It lives on the event loop.
+    """Hides ignored readers from the state machine. It runs on the event loop.
 
-    Asking for a reader's ids can block, so that happens aside, and `again` is called afterwards.
+    Asking for a reader's ids can block, so a thread does that, and `again` is called afterwards.
     Until then the reader is hidden, unless the machine has it already.
     """
 

@@ -1,4 +1,4 @@
-"""Tells the machine what pcscd sees, and when pcscd can no longer be believed."""
+"""Tells the machine what pcscd sees, and when pcscd stops answering."""
 
 import asyncio
 import threading
@@ -11,7 +11,7 @@ from handlerd.logs import log
 from handlerd.machine.events import Blinded, Observed, Reason, Slot
 from handlerd.pcsc.context import Context, event_counter, has_card, is_gone
 
-BEAT = 5.0  # the longest wait; coming back from it shows that pcscd still answers
+BEAT = 5.0  # seconds; each wait ends by then, which shows that pcscd still answers
 SILENCE = 8.0
 GRACE = 1.0
 _MAX_BACKOFF = 2.0
@@ -19,7 +19,7 @@ _MAX_BACKOFF = 2.0
 
 class Watcher:
     """A thread waits in pcscd. The deadline is kept on the event loop, since a stopped pcscd
-    blocks that thread without a word."""
+    blocks that thread without any error."""
 
     def __init__(self, post: Callable[[Observed | Blinded], None]) -> None:
         self._post = post
@@ -37,7 +37,7 @@ class Watcher:
     # On the event loop.
 
     def pause(self) -> None:
-        """Keep watching, but say nothing until `resume`."""
+        """Keep watching, but post nothing until `resume`."""
         self._paused = True
 
     def resume(self) -> None:
@@ -46,7 +46,7 @@ class Watcher:
         self._tell()
 
     def repeat_after(self, seconds: float) -> None:
-        """Say the last word again, to a machine that has given up its readers."""
+        """Post the last observation again, for a state machine that has dropped its readers."""
         if self._repeat:
             self._repeat.cancel()
         self._repeat = self._loop.call_later(seconds, self._tell)
@@ -57,7 +57,8 @@ class Watcher:
 
     def _report(self, event: Observed | Blinded, problem: str = "") -> None:
         if not self._paused and self._has_slept():
-            # Nobody told us, and a card that was swapped meanwhile may give no event.
+            # logind did not announce this suspend, and a card that was swapped meanwhile may give
+            # no event.
             self._post(Blinded(Reason.SLEEP))
             self._last = event
             self.resume()
@@ -76,7 +77,7 @@ class Watcher:
                 log.info("pcscd has answered")
             self._loop.call_later(remaining, self._check)
             return
-        # It may be we who were stopped, so the thread gets a moment to prove otherwise.
+        # This process may have been the one that was stopped, so give the thread a moment.
         if suspect:
             self._report(Blinded(Reason.PCSCD_LOST), "pcscd has stopped answering.")
         elif context := self._context:
@@ -106,7 +107,7 @@ class Watcher:
     def _send(self, event: Observed | Blinded, problem: str = "") -> None:
         self._beat = time.monotonic()
         if event == self._sent == self._last and not self._has_slept():
-            return  # the loop need not wake up for a mere sign of life
+            return  # nothing has changed, so the loop need not wake up
         self._sent = event
         with suppress(RuntimeError):  # the loop has closed: we are exiting
             self._loop.call_soon_threadsafe(self._report, event, problem)

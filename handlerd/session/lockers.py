@@ -14,7 +14,7 @@ _POLL_SECONDS, _POLLS = 0.2, 20
 
 
 def wake_xsecurelock() -> None:
-    """Only if it handles the signal. One that does not would exit, and open the screen."""
+    """Sends SIGUSR2 only if xsecurelock handles it. Otherwise it would exit and unlock."""
     for pid, status in _own_processes("xsecurelock"):
         if int(status["SigCgt"], 16) >> (signal.SIGUSR2 - 1) & 1:
             with suppress(OSError):
@@ -22,7 +22,7 @@ def wake_xsecurelock() -> None:
 
 
 async def is_locked(connection: Connection, saver: str) -> bool:
-    """For an active screensaver. Neither kind can be asked, and both can have locking disabled."""
+    """Whether an active screensaver is really locked. Neither kind has a method for that."""
     desktop.tell_saver(connection, saver, "Lock")
     if saver == desktop.XFCE:
         return await desktop.xfce_may_lock(connection)

@@ -30,7 +30,7 @@ class Screen:
             await desktop.follow_saver(self._bus, name, partial(self._on_active, name))
 
     def close(self) -> None:
-        """Nobody would clear the hint later."""
+        """Clear LockedHint, since nothing else would after we exit."""
         for saver in self._savers.values():
             saver.fire("deactivated")
 

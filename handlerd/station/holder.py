@@ -54,7 +54,7 @@ class Holder:
 
     @property
     def user_id(self) -> bytes:
-        """For the report's simple authentication."""
+        """For the simple authentication of NIST IR 7206."""
         found = self.subject.get_attributes_for_oid(_OIDS["UID"])
         text = str(found[0].value) if found else certificates.spell(self.subject)
         return text.encode()[:MAX_USER_ID] or b"?"

@@ -41,12 +41,12 @@ class Bench:
         self, authority: Authority, holder: Holder, kind: Key, days: int, pin: str
     ) -> x509.Certificate:
         certify = authority.prepare(holder, days)
-        with self._started_afresh(holder, pin) as card:
+        with self._freshly_installed(holder, pin) as card:
             self._step(f"Making a {kind.value} key on the card")
             return self._store(card, certify(card.generate_key(kind)))
 
     def request(self, holder: Holder, kind: Key, pin: str) -> x509.CertificateSigningRequest:
-        with self._started_afresh(holder, pin) as card:
+        with self._freshly_installed(holder, pin) as card:
             self._step(f"Making a {kind.value} key, and signing the request")
             return card.request(kind, holder)
 
@@ -86,7 +86,7 @@ class Bench:
             card.change_pin((old, new))
 
     @contextmanager
-    def _started_afresh(self, holder: Holder, pin: str) -> Iterator[Writer]:
+    def _freshly_installed(self, holder: Holder, pin: str) -> Iterator[Writer]:
         if self._station.cap:
             self._install(cap.load(self._station.cap))
         with self._applet() as card:

@@ -22,7 +22,7 @@ from handlerd.trust import bundles
 
 
 def spell(serial: int) -> str:
-    """As OpenSSL does."""
+    """A serial number in hexadecimal, as OpenSSL writes it."""
     return (
         "-" * (serial < 0) + abs(serial).to_bytes((serial.bit_length() + 7) // 8 or 1).hex().upper()
     )
@@ -35,7 +35,7 @@ def parse_serial(text: str) -> int | None:
 
 @contextmanager
 def exclusively(directory: Path) -> Iterator[None]:
-    """Against other stations that share it."""
+    """Lock the directory against other stations that share it."""
     descriptor = os.open(directory, os.O_RDONLY | os.O_DIRECTORY)
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX)
@@ -50,7 +50,7 @@ class Register:
         self._directory = settings.issued
 
     def take_serial(self) -> int:
-        """Its successor is on the disk before it is used, so a crash can only skip a number."""
+        """The next number is saved before this one is used, so a crash can only skip a number."""
         files.make_directory(self._directory, 0o755)
         files.check_writable(self._directory)  # before the card's key is replaced
         with exclusively(self._counter.parent):

@@ -1,4 +1,4 @@
-"""The station's settings: the report's certenroller.conf, with a few more keys."""
+"""The station's settings: the certenroller.conf of NIST IR 7206, with a few more keys."""
 
 import os
 import re
@@ -57,7 +57,7 @@ class Settings:
             raise file.error("crlUrl", "expected an address such as http://pki.example.com/ca.crl")
 
     def manager_terms(self) -> Terms:
-        """Never with keys that we have guessed."""
+        """Raises if no keys are set. Guessing them could lock the card."""
         if self.keys is None:
             raise self._file.error("authKey and macKey", "set them to the keys of your cards")
         return Terms(self.keys, protocol=None)
@@ -66,7 +66,8 @@ class Settings:
         return self.manager_terms() if self._secure else None
 
     def _path(self, name: str, default: str) -> Path:
-        """A Windows path is looked for beside this file, without more and more of its folders."""
+        """A Windows path is looked for beside this file, dropping its leading folders one by
+        one."""
         text, here = os.fsdecode((self._file.get(name) or default).encode()), self.path.parent
         if "\\" not in text and not re.match(r"[A-Za-z]:/", text):
             return here / os.path.expanduser(text)

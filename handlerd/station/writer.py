@@ -32,7 +32,7 @@ class Writer(Enroller):
 
     def generate_key(self, kind: Key) -> PublicKey:
         response = self.send(Instruction.GENERATE_KEY_PAIR, KEY_TYPES[kind] << 8, le=0)
-        # The report's applet refuses the request for P-256, or makes an RSA key regardless.
+        # NIST's original applet refuses the request for P-256, or makes an RSA key regardless.
         if kind is Key.P_256 and not (response.ok and self._get(Part.POINT).ok):
             raise card_error("it makes no P-256 keys; try --key RSA-1024")
         response.expect("make a key")
@@ -69,7 +69,8 @@ class Writer(Enroller):
         builder = x509.CertificateSigningRequestBuilder(holder.subject)
         for extension, critical in holder.extensions():
             builder = builder.add_extension(extension, critical)
-        if kind is Key.RSA_1024:  # the report's card cannot sign one, so its key is made here
+        # NIST's original applet cannot sign a request, so its key is made here.
+        if kind is Key.RSA_1024:
             self.store_key(key := rsa.generate_private_key(65537, RSA_SIZE * 8))
             return builder.sign(key, hashes.SHA256())
         # The builder wants a private key. We then put in the card's key and signature.

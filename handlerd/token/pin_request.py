@@ -107,6 +107,6 @@ def to_modify(data: bytes) -> PinRequest:
 
 
 def from_old_control(data: bytes) -> PinRequest:
-    """The report's form: the command, and then CCID's 14 bytes of parameters."""
+    """The form of NIST IR 7206: the command, and then CCID's 14 bytes of parameters."""
     command, parameters = data[:-14], data[-14:]
     return to_verify(parameters[:1] + parameters + len(command).to_bytes(4, "little") + command)

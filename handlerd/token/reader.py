@@ -15,7 +15,7 @@ from handlerd.token.wire import Code, Function
 from handlerd.virtual.vpcd import Card
 
 _FEATURE_CODES = 0x42330000
-_CAN_VERIFY_PIN = 0x42000002  # the tag by which the report asks for a keypad
+_CAN_VERIFY_PIN = 0x42000002  # the tag with which NIST IR 7206 asks for a keypad
 _SIZES = {
     Property.LCD_LAYOUT: 2,
     Property.MAX_APDU_DATA: 4,

@@ -14,7 +14,7 @@ from handlerd.token.transport import Transport
 from handlerd.token.wire import Function
 from handlerd.worker import Worker
 
-_BEAT = 0.8  # the driver gives up after 2.5 s of silence
+_HEARTBEAT = 0.8  # the driver gives up after 2.5 s of silence
 _SEND_SECONDS = 3
 _MAX_WAITING = 16
 
@@ -56,7 +56,7 @@ class Server:
         with listener:
             while self._listener is listener:
                 with suppress(OSError):
-                    if select.select([listener], [], [], _BEAT)[0]:
+                    if select.select([listener], [], [], _HEARTBEAT)[0]:
                         self._take(listener.accept()[0])
         if self._link:
             self._link.end()
@@ -67,7 +67,7 @@ class Server:
             if not self._transport.admits(connection):
                 log.warning("refused a link", peer=str(connection.getpeername()))
                 return
-            if not connection.recv(1, socket.MSG_PEEK):  # somebody only looked whether we are here
+            if not connection.recv(1, socket.MSG_PEEK):  # the peer only checked that we listen
                 return
             unless_taken.pop_all()
         if self._link:
@@ -122,7 +122,7 @@ class _Link:
         pending, next_beat = b"", 0.0
         while True:
             if time.monotonic() >= next_beat:
-                next_beat = time.monotonic() + _BEAT
+                next_beat = time.monotonic() + _HEARTBEAT
                 self.tell_slot()
             if not select.select([self._socket], [], [], max(next_beat - time.monotonic(), 0))[0]:
                 continue

@@ -1,1 +1,1 @@
-"""Whom to believe: certificates, the proof of a key, and who has enrolled which card."""
+"""Trust decisions: certificates, the proof of a key, and who has enrolled which card."""

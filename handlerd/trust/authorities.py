@@ -117,7 +117,7 @@ class Authorities:
         return bad_setup(self.errors[0]) if self.errors else untrusted(reason)
 
     def _outdated(self, ca: x509.Certificate) -> bool:
-        """It is outside its dates, and another edition of it is not."""
+        """Whether it is outside its dates, while another certificate for the same CA is valid."""
         return not _in_force(ca) and any(map(_in_force, self.editions_of(ca)))
 
     @functools.cached_property

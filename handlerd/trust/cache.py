@@ -25,8 +25,10 @@ class Cache:
         self.fetched = state_dir / "revocation"
 
     def note(self, certificate: x509.Certificate) -> None:
-        """Have the refresh look after this certificate."""
-        self._leave(self.seen / f"{_name(certificate)}.der", certificates.to_der(certificate))
+        """Have `handlerd refresh` fetch revocation information for this certificate."""
+        self._create_if_missing(
+            self.seen / f"{_name(certificate)}.der", certificates.to_der(certificate)
+        )
 
     def noted(self) -> list[x509.Certificate]:
         found = []
@@ -36,7 +38,7 @@ class Cache:
         return found
 
     def mark_revoked(self, certificate: x509.Certificate, directory: Path) -> None:
-        self._leave(directory / f"{_name(certificate)}.revoked", b"")
+        self._create_if_missing(directory / f"{_name(certificate)}.revoked", b"")
 
     def is_marked(self, certificate: x509.Certificate) -> bool:
         name = f"{_name(certificate)}.revoked"
@@ -56,7 +58,7 @@ class Cache:
         files.make_directory(path.parent, 0o755)
         files.write_atomically(path, data, 0o644)
 
-    def _leave(self, path: Path, data: bytes) -> None:
+    def _create_if_missing(self, path: Path, data: bytes) -> None:
         """A full disk must not keep anybody from logging in."""
         try:
             if not os.path.lexists(path):

@@ -60,7 +60,7 @@ def parse(der: bytes) -> x509.Certificate:
 
 
 def spell(name: x509.Name) -> str:
-    """As RFC 4514 writes it."""
+    """The name as text, in the form of RFC 4514."""
     return printable(name.rfc4514_string({oid: label for label, oid in ATTRIBUTES.items()}))
 
 
@@ -69,7 +69,7 @@ def subject(certificate: x509.Certificate) -> str:
 
 
 def is_stand_in(certificate: x509.Certificate) -> bool:
-    """We made it ourselves, for a bare key or a serial number."""
+    """Whether cards/stand_in.py made it, for a bare key or a serial number."""
     return not certificate.signature
 
 

@@ -42,10 +42,10 @@ class Listing:
     issuer: str
     signers: tuple[int, ...]  # where the CAs whose key signed it are in `Authorities.all`
     scope: Scope
-    complete: bool  # neither a delta, nor burdened with a critical extension that we do not know
+    complete: bool  # not a delta, and without unknown critical extensions
     issued: tuple[datetime, int]  # the time and the number, for finding the later of two
     next_update: datetime | None
-    entries: dict[ReasonFlags | None, bytes]  # by hold, release, or None for good and all
+    entries: dict[ReasonFlags | None, bytes]  # by hold, release, or None for a permanent revocation
     configured: bool = False  # rather than fetched
     own_key_only: bool = False  # it says nothing about what the CA's other keys have signed
     base: int | None = None  # of a delta: the number of the oldest complete list that it adds to
@@ -66,7 +66,7 @@ class Listing:
         return position < len(keys) and keys[position] == key
 
     def reasons_covered(self, certificate: x509.Certificate) -> frozenset[ReasonFlags]:
-        """Those for which its silence about this certificate means anything (RFC 5280, 6.3.3)."""
+        """The revocation reasons for which this list covers the certificate (RFC 5280, 6.3.3)."""
         basic = certificates.extension(certificate, x509.BasicConstraints)
         if not self.complete or not (self.scope.cas if basic and basic.ca else self.scope.users):
             return frozenset()

@@ -104,7 +104,7 @@ def needs_no_enrolment(user: str, config: Config) -> bool:
 
 
 def key_that_counts(keys: Sequence[Found], config: Config) -> Found:
-    """Of those on one card: the first that has an owner, or else the first."""
+    """The card's first key that has an owner, or else its first key."""
     for key in keys:
         with suppress(Refusal):
             if key.der and look_up(certificates.parse(key.der), config, key.card.may_map).users:

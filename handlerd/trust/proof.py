@@ -18,7 +18,7 @@ from handlerd.trust import certificates
 
 
 class Examination:
-    """One look at a card, inside one transaction. Creating it does all that needs no PIN.
+    """Checks a card inside one transaction. Creating it does all that needs no PIN.
 
     `accept` is given the card's certificate as early as the card shows it, and must return it
     validated or raise. `tries_remembered` stands in for a card that does not tell its tries.
@@ -80,7 +80,7 @@ class Examination:
         except Refusal as refusal:
             if refusal.failure.is_the_pads or refusal.failure is Failure.INVALID_PIN:
                 raise
-            # If the card left without a word, the try may have been spent.
+            # If the card was removed before it answered, the try may have been spent.
             assumed = self.tries_left and max(self.tries_left - 1, 1)
             self.tries_left = assumed if refusal.tries_left is None else refusal.tries_left
             raise
@@ -117,7 +117,7 @@ def _is_signature(certificate: x509.Certificate, message: bytes, value: bytes) -
             return True
         assert isinstance(public, rsa.RSAPublicKey)
         if key is Key.RSA_1024:
-            # The report pads the bare SHA-1 digest, with no DigestInfo around it.
+            # NIST IR 7206 pads the bare SHA-1 digest, with no DigestInfo around it.
             recovered = public.recover_data_from_signature(value, padding.PKCS1v15(), None)
             return hmac.compare_digest(recovered, hashlib.sha1(message).digest())
         public.verify(value, message, padding.PKCS1v15(), digest)

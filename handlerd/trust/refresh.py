@@ -109,20 +109,22 @@ class Refresh:
             if read(files.read_bytes(path, bundles.MAX_CRL))[0].signers != listings[0].signers:
                 key = certificates.public_key_bytes(self._cas.all[listings[0].signers[0]])
                 path = self._cache.crl_path(*series, key.hex())
-        return self._keep(path, data, latest(listings), lambda old: latest(read(old)))
+        return self._store_if_newer(path, data, latest(listings), lambda old: latest(read(old)))
 
     def _ask(self, url: str, certificate: x509.Certificate, issuer: x509.Certificate) -> str:
         def issued(data: bytes) -> _Issued:
             return ocsp.read(data, certificate, issuer).this_update, 0
 
         data = self._downloader.fetch(url, MAX_OCSP, ocsp.question(certificate, issuer))
-        outcome = self._keep(self._cache.ocsp_path(certificate), data, issued(data), issued)
+        outcome = self._store_if_newer(
+            self._cache.ocsp_path(certificate), data, issued(data), issued
+        )
         return f"{outcome}, for {certificates.subject(certificate)}"
 
-    def _keep(
+    def _store_if_newer(
         self, path: Path, data: bytes, made: _Issued, read: Callable[[bytes], _Issued]
     ) -> str:
-        """Nothing is replaced by something older. `read` dates what we have."""
+        """`read` returns the date of the version that is already stored."""
         limit, before = datetime.now(UTC) + SKEW, made
         if made[0] > limit:
             raise ValueError(f"it is dated {made[0]:%Y-%m-%d %H:%M} UTC; check both clocks")

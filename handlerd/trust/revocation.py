@@ -45,7 +45,7 @@ class Revocation:
         self.listings, self.problems = lists.listings, lists.problems
         self.notes, self.partial = lists.notes, lists.partial
         self._cas = cas
-        self._asking: set[x509.Certificate] = set()  # CRL signers whose own turn it is
+        self._asking: set[x509.Certificate] = set()  # CRL signers being checked, to stop a cycle
 
     def along(self, path: list[x509.Certificate]) -> dict[x509.Certificate, Standing]:
         """The standing of each certificate below the anchor."""
@@ -63,7 +63,7 @@ class Revocation:
         )
 
     def mark(self, standings: dict[x509.Certificate, Standing], directory: Path) -> None:
-        """Keep what is revoked that way."""
+        """Record each revocation, so that it lasts even if a later list leaves it out."""
         for certificate, standing in standings.items():
             if standing is Standing.REVOKED:
                 self.cache.mark_revoked(certificate, directory)
@@ -111,7 +111,7 @@ class Revocation:
         others = [one for one in lists if not one.own_key_only or one in own]
         lists = [one for one in others if one in own or one.scope.indirect]
         lists = lists if _cover(lists, certificate) else others
-        # Between OCSP and the CRLs, the later word decides about a hold.
+        # If OCSP and the CRLs disagree about a hold, the newer one decides.
         said = answer.this_update if answer else _NEVER
         later = [one for one in lists if one.issued[0] > said]
         if answer and answer.on_hold:
@@ -135,9 +135,9 @@ class Revocation:
         self, listing: Listing, issuer: x509.Certificate, anchor: x509.Certificate
     ) -> bool:
         signers = list(filter(_may_sign_crls, self._signers(listing)))
-        return issuer in signers or any(self._stands(signer, anchor) for signer in signers)
+        return issuer in signers or any(self._is_valid_signer(signer, anchor) for signer in signers)
 
-    def _stands(self, signer: x509.Certificate, anchor: x509.Certificate) -> bool:
+    def _is_valid_signer(self, signer: x509.Certificate, anchor: x509.Certificate) -> bool:
         """A key other than the issuer's needs a good certificate from the same anchor."""
         if signer in self._asking:
             return False

@@ -30,8 +30,8 @@ def validate(
     pinned: bool,
     remember: bool = False,
 ) -> list[x509.Certificate]:
-    """Gives the path. A pinned certificate is its own authority, and has none. To `remember` one
-    is to have the refresh look after it, and to keep it revoked for good once it has been."""
+    """Returns the path, which is empty for a pinned certificate. With `remember`, the certificate
+    is noted for `handlerd refresh`, and a revocation is recorded for good."""
     key = certificates.key_type(certificate)
     if key not in keys:
         allowed = ", ".join(sorted(kind.value for kind in keys))
@@ -86,7 +86,7 @@ def is_withdrawn(path: list[x509.Certificate], config: Config) -> bool:
 def best_path(
     certificate: x509.Certificate, config: Config, cas: Authorities, revocation: Revocation
 ) -> tuple[list[x509.Certificate], dict[x509.Certificate, Standing]]:
-    """One without a revoked CA on it, if there is one."""
+    """Prefers a path without a revoked CA on it."""
     avoid: set[x509.Certificate] = set()
     path = find_path(certificate, config, cas)
     while True:
@@ -105,7 +105,7 @@ def find_path(
     cas: Authorities,
     avoid: Collection[x509.Certificate] = (),
 ) -> list[x509.Certificate]:
-    # The report's CA signs with SHA-1, so that is tolerated with the report's key only.
+    # The CA of NIST IR 7206 signs with SHA-1. That is accepted only for its RSA-1024 cards.
     allow_sha1 = certificates.key_type(certificate) is Key.RSA_1024
     path = cas.path_to(certificate, config.policies, allow_sha1, avoid)
     _check_dates(path[0])

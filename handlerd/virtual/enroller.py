@@ -123,7 +123,7 @@ class EnrollerApplet:
         self._public[command.p2] = command.data
 
     def _get_public_key(self, command: Command) -> bytes:
-        # Without a P-256 key, the point is as unknown as it is to the report's applet.
+        # Without a P-256 key, the point is as unknown as it is to NIST's original applet.
         require(command.p2 <= Part.EXPONENT or command.p2 in self._public, Status.WRONG_PARAMETERS)
         whole = command.p2 == Part.POINT or {Part.MODULUS, Part.EXPONENT} <= self._public.keys()
         require(whole, Status.CONDITIONS_NOT_SATISFIED)

@@ -10,7 +10,7 @@
 #include <reader.h>
 
 #define MAX_READERS 16
-#define OLD_VERIFY_PIN SCARD_CTL_CODE(2) /* the report's control, which has no code on the wire */
+#define OLD_VERIFY_PIN SCARD_CTL_CODE(2) /* that of NIST IR 7206, which has no code on the wire */
 #define READER_SECONDS 5
 #define CARD_SECONDS 60 /* a card may be making a key, or waiting for a touch */
 #define PINPAD_SECONDS 120

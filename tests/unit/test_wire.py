@@ -1,4 +1,4 @@
-"""The byte examples of the report's appendix D, at the token and at the driver."""
+"""The byte examples of NIST IR 7206, appendix D, at the token and at the driver."""
 
 import ctypes
 import socket

@@ -18,7 +18,7 @@ import javacard.security.Signature;
 import javacardx.crypto.Cipher;
 
 /**
- * The card's one key: RSA-1024 as in the report, or P-256. Each kind is set up when it is first
+ * The card's one key: RSA-1024 as in NIST IR 7206, or P-256. Each kind is set up when it is first
  * used, so the applet installs on a card that has only one of them.
  */
 final class CardKey {
@@ -111,7 +111,7 @@ final class CardKey {
         if (isCurve) {
             return signWithCurve(buffer, offset);
         }
-        // The report pads the bare digest, which is what encrypting with a private key does.
+        // NIST IR 7206 pads the bare digest, which is what encrypting with a private key does.
         padded.init(rsa.getPrivate(), Cipher.MODE_ENCRYPT);
         return padded.doFinal(digest, (short) 0, size, buffer, offset);
     }
