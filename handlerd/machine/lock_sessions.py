@@ -79,7 +79,7 @@ class SessionHistory:
         history = self._history[session.id]
         starting = now - session.started <= 2 * TIME_TO_START
         believed = history.locked_at or (starting and self.last_login(session.user) <= since)
-        return history.sets_hint and bool(believed)
+        return self.sets_hint(session) and bool(believed)
 
     def last_login(self, user: str) -> int:
         return self._logins.get(user, (0, False))[0]
