@@ -1,6 +1,7 @@
 """The one queue that drives the machine, and the wiring around it."""
 
 import asyncio
+import shlex
 import signal
 import time
 from collections import deque
@@ -210,7 +211,8 @@ class Daemon:
         if needs_card and not await asyncio.to_thread(may_log_in, begin.user, self._config):
             raise Refusal(
                 Failure.NOT_ENROLLED,
-                f"{begin.user} has no card to log in with. Run `sudo handlerd setup`.",
+                f"{begin.user} has no card to log in with. "
+                f"Run `sudo handlerd setup {shlex.quote(begin.user)}`.",
             )
         if begin.pin is None and not begin.pin_only:
             earlier = [seen.identity for seen in self._core.history.cards]

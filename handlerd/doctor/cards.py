@@ -24,7 +24,7 @@ _PATIENCE = 20
 _EXPIRY_WARNING = timedelta(days=30)
 _RESTART_PCSCD = "sudo systemctl enable --now pcscd.socket; sudo systemctl restart pcscd"
 _CARD_FIXES = {
-    Failure.CARD_BUSY: "Close the program that holds the card.",
+    Failure.CARD_BUSY: "Close the program that holds the card. For gpg: `gpgconf --kill scdaemon`.",
     Failure.WRONG_CARD: "For a card that is neither PIV nor OpenPGP, set [cards.pkcs11] modules.",
 }
 

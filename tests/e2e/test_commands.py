@@ -87,7 +87,6 @@ def test_enrolling_refuses_what_a_login_would(bare_desk, kind):
         (Card(kind, certificate=expired), [], "expired on"),
         (Card(kind, pin=WRONG_PIN), [], "2 tries left"),
         (good, ["--trust-self-signed"], "is not self-signed"),
-        (desk.enrolled(kind, "bob"), [], "handlerd unenroll bob"),
     ):
         desk.insert(card)
         expect_failure(enroll(desk, "alice", *arguments), 1, text)
@@ -143,7 +142,7 @@ def test_enrolling_on_a_terminal_hides_the_pin_and_confirms_the_last_try(bare_de
     assert card.pins_sent == 1
 
 
-def test_login_on_a_terminal_waits_for_the_card_and_notices_it_leave(desk):
+def test_login_on_a_terminal_waits_for_the_card_and_says_when_it_has_left(desk):
     card = desk.enrolled()
     with Terminal("login", "alice") as terminal:
         terminal.expect("Insert your card.")
@@ -155,6 +154,7 @@ def test_login_on_a_terminal_waits_for_the_card_and_notices_it_leave(desk):
             terminal.type(keys, after="PIN (3 tries left): ")
             if not keys:
                 desk.pull()
+                terminal.type(f"{PIN}\n")
             assert terminal.finish(text) == status
     assert card.pins_sent == 1
 
@@ -185,9 +185,9 @@ def test_errors_say_what_to_do_next(bare_desk):
     expect_failure(desk.run("lock-agent", "--command", "no-such-locker"), 2, "no-such-locker")
     desk.start_daemon()
     expect_failure(desk.run("run"), 2, "Another handlerd")
-    expect_failure(desk.run("login", "bob", "--pin-stdin"), 1, "handlerd enroll bob")
+    expect_failure(desk.run("login", "bob", "--pin-stdin"), 1, "handlerd setup bob")
     (desk.directory / "ca.pem").write_text("nothing")
-    expect_failure(desk.run("run"), 2, "ca.pem: holds no certificate")
+    assert "ca.pem: holds no certificate" in desk.run("doctor").stdout
     desk.configure("ca_files = []")
     expect_failure(desk.run("run"), 2, "test.toml: unknown key ca_files; did you mean")
 

@@ -42,7 +42,7 @@ def test_doctor_leads_from_nothing_to_a_working_card(bare_desk):
 def test_doctor_warns_before_a_certificate_expires(bare_desk):
     for days, status in ((10, "warning"), (-1, "failed")):
         bare_desk.enrolled(certificate=CA.issue("alice", Card().key, lifetime=timedelta(days=days)))
-        assert "Renew it" in failures(bare_desk, status)["certificate"]
+        assert "Have it renewed" in failures(bare_desk, status)["certificate"]
 
 
 @pytest.fixture

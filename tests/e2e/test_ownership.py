@@ -87,7 +87,7 @@ def test_usb_token_that_gpg_holds_locks_after_a_restart(bare_desk, port, reboot)
         wait_for_owner(desk, reader=usb.READER, profile="")
         status = desk.run("status").stdout
         assert "is only presumed to belong to alice" in status
-        assert "Another program has the card" in status
+        assert "Another program is using the card" in status
         assert "is only presumed to belong to alice" in desk.run("doctor", "alice").stdout
         assert desk.peer.authenticate(PIN) == "CardBusy"
         port.unplug()

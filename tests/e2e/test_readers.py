@@ -124,7 +124,7 @@ def test_trace_names_and_times_each_call_and_masks_the_pin(remote, kind):
     assert "31 32 33 34" not in done.stderr
     summary = {line["call"]: line["count"] for line in lines if line["event"] == "summary"}
     assert lines[-1]["event"] == "summary"
-    assert summary["SCardBeginTransaction"] == 1
+    assert summary["SCardBeginTransaction"] == 2  # to find the key, and to prove it
     assert sum(summary.values()) == len(lines) - len(summary)
 
 

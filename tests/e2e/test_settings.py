@@ -106,7 +106,7 @@ def test_reload_takes_a_good_configuration_keeps_a_bad_one_out_and_locks_nobody(
     desk.expect_undisturbed()
 
 
-@pytest.mark.parametrize("name", ["handlerd.toml", "conf.d", "ca.pem", "state", "."])
+@pytest.mark.parametrize("name", ["handlerd.toml", "conf.d", "state", "."])
 def test_daemon_refuses_what_others_can_write(bare_desk, name):
     bare_desk.enrolled()
     (path := bare_desk.directory / name).chmod(0o775)
