@@ -71,9 +71,10 @@ class Card(Protocol):
     may_map: bool = True  # if not, only an enrolment can name the key's owner
     takes_long_pins: bool = False  # of more than 8 bytes
 
-    def resume(self, link: Link) -> bool:
+    def resume(self, link: Link, for_pin: bool = True) -> bool:
         """Continue in a later transaction, without reading the card again. False unless the applet
-        is still selected and this is still the same card."""
+        is still selected and this is still the same card. The check may be shorter if
+        no PIN will follow."""
         return False
 
     def select(self, link: Link) -> bool:

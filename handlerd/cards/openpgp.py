@@ -120,7 +120,7 @@ class OpenPgp(Card):
         self._was_verified = False
         self._kdf = functools.cache(self._read_kdf)
 
-    def resume(self, link: Link) -> bool:
+    def resume(self, link: Link, for_pin: bool = True) -> bool:
         self._link, self._was_verified, before = link, False, self._objects
         self._kdf.cache_clear()
         if not (response := send(link, get_data(Tag.APPLICATION))).ok:

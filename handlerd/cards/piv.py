@@ -53,7 +53,7 @@ ALGORITHMS = {Key.RSA_2048: 0x07, Key.RSA_3072: 0x05, Key.P_256: 0x11, Key.P_384
 ALGORITHMS |= {Key.RSA_4096: 0x16, Key.ED25519: 0xE0}  # Yubico's numbers
 
 # The start of the certificate object has the lengths, the serial number and the issuer.
-_START = 96
+_START, _LENGTHS = 96, 8
 # By Yubico's touch policy: never, always. A touch that counts for 15 s may not be needed again.
 _TOUCH_DELAYS = {b"\x01": None, b"\x02": 0.0}
 _TOUCH_PERHAPS = 1.0
@@ -115,10 +115,11 @@ class Piv(Card):
         self._certificate = b""
         self._resumed = self._was_verified = False
 
-    def resume(self, link: Link) -> bool:
+    def resume(self, link: Link, for_pin: bool = True) -> bool:
         self._link, self._was_verified = link, False
-        start = self._start and send_for_start(link, get_data(CERTIFICATES[self.slot], 0), _START)
-        self._resumed = bool(start) and start.startswith(self._start)
+        size = _START if for_pin else _LENGTHS
+        start = self._start and send_for_start(link, get_data(CERTIFICATES[self.slot], 0), size)
+        self._resumed = bool(start) and start.startswith(self._start[:size])
         return self._resumed
 
     def select(self, link: Link) -> bool:

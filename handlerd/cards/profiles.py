@@ -28,9 +28,12 @@ class OtherProgramHasPin(Refusal):
 
 @contextmanager
 def opened(link: Link, config: Config, known: Card, spare_others: bool = False) -> Iterator[Card]:
-    """Open a key that was found earlier, and afterwards leave the card as it was."""
+    """Open a key that was found earlier, and afterwards leave the card as it was.
+
+    `spare_others` is for a look at the card that sends no PIN.
+    """
     with ExitStack() as stack:
-        if not known.resume(link):
+        if not known.resume(link, for_pin=not spare_others):
             stack.enter_context(left_as_found(link, spare_others))
             known = select_again(link, config, known)
         stack.callback(known.close)
