@@ -117,7 +117,7 @@ def test_pin_reaches_neither_kerberos_nor_sssd(slot):
         assert (authenticates("alice", PIN), authenticates("alice", WRONG_PIN)) == (True, False)
         assert not select.select([kdc], [], [], 0)[0]
         with Terminal(program=["pamtester", "common-auth", "alice", "authenticate"]) as terminal:
-            terminal.type(f"{PASSWORD}\n", after="password: ")
+            terminal.type(f"{PASSWORD}\n", after="(2 tries): ")
             assert select.select([kdc], [], [], 30)[0], "Kerberos does get the password"
     apt("remove", "libpam-krb5", "libpam-sss")
 

@@ -23,9 +23,9 @@ def test_cac_logs_in_through_opensc_under_the_installed_unit(slot, tmp_path):
 
 def test_setup_goes_from_a_token_to_a_tested_lock(slot):
     slot.pull()
+    XDesktop("bob", ":1")
     run("pam-auth-update", "--disable", "handlerd")
     slot.insert(openpgp_card("bob"))
-    XDesktop("bob", ":1")
     with Terminal(program=["env", "SUDO_USER=bob", "handlerd", "setup"]) as terminal:
         terminal.type("y\n", after="Enrol the key in the OpenPGP applet for bob?")
         terminal.type(f"{PIN}\n", after="PIN (")
