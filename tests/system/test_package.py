@@ -192,9 +192,14 @@ def test_upgrade_keeps_everything_and_removal_takes_pam_out(slot, tmp_path):
     assert authenticates("alice", PIN)
 
     sudo = Path("/etc/pam.d/sudo")
-    sudo.write_text("auth required pam_handlerd.so\n" + (original := sudo.read_text()))
-    refused = apt("remove", "handlerd", check=False)
-    assert "would lock you out" in refused.stdout + refused.stderr
+    original = sudo.read_text()
+    for lines in (
+        "auth required pam_handlerd.so\n",
+        "auth [success=done default=ignore] pam_handlerd.so wait\nauth requisite pam_deny.so\n",
+    ):
+        sudo.write_text(lines + original)
+        refused = run("dpkg", "--remove", "handlerd", check=False)
+        assert "would lock you out" in refused.stderr
     assert authenticates("alice", PIN)
     sudo.write_text(original)
 
