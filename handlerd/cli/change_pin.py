@@ -6,7 +6,7 @@ import asyncio
 from contextlib import suppress
 
 from handlerd import config
-from handlerd.bus.client import Client
+from handlerd.bus.client import Client, fetch_properties
 from handlerd.bus.connection import Connection
 from handlerd.cards.card import blocked
 from handlerd.cli import terminal
@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> None:
     inserted = InsertedCard(arguments.reader, config.load())
-    key = inserted.first_key(arguments.profile)
+    key = inserted.first_key(arguments.profile or _profile_in_use(inserted.reader))
     with inserted.open(key) as (card, pad):
         if (tries := card.tries_left()) == 0:
             raise blocked()
@@ -52,6 +52,13 @@ def execute(arguments: argparse.Namespace) -> None:
     print("The PIN has been changed.")
     with suppress(Refusal):  # without a daemon, there is nobody to tell
         asyncio.run(_tell_daemon(inserted.reader))
+
+
+def _profile_in_use(reader: str) -> str | None:
+    """A token with two applets has two PINs. The daemon knows which of them logs in."""
+    with suppress(Refusal):
+        return asyncio.run(fetch_properties())["Readers"].get(reader, {}).get("profile") or None
+    return None
 
 
 async def _tell_daemon(reader: str) -> None:

@@ -31,10 +31,10 @@ class InsertedCard:
             return survey.whole(connection, self._settings)
 
     def first_key(self, profile: str | None = None) -> Card:
-        """The one that the daemon would use; failing that, an empty PIV applet."""
+        """The card's first key of this profile; failing that, an empty PIV applet."""
         with Connection(*self._insertion) as connection, connection.transaction():
             found = survey.start(connection, self._settings)
-            if not found.keys or profile:
+            if not any(profile in (None, key.card.profile) for key in found.keys):
                 survey.finish(found, connection, self._settings)
         for card in (*(key.card for key in found.keys), found.applet):
             if card and profile in (None, card.profile):

@@ -242,3 +242,11 @@ def test_factory_secrets_are_named_without_spending_a_try(desk):
             for name in ("PIN", "PUK", "management key")
         )
     assert card.pins_sent == 1
+
+
+def test_change_pin_takes_the_applet_that_logs_in(desk):
+    other = Card(owner="work").applet
+    enrol(desk, card := openpgp_card(beside=[other]), PINNED, "--profile", "openpgp")
+    assert owners(desk) == ["alice"]
+    assert desk.run("change-pin", "--pin-stdin", stdin=f"{PIN}\n{WRONG_PIN}\n").returncode == 0
+    assert (card.applet.pin.value, other.pin.value[:6]) == (WRONG_PIN.encode(), PIN.encode())
