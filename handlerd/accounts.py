@@ -1,5 +1,6 @@
 """Looks up accounts through NSS. A lookup can be slow."""
 
+import grp
 import os
 import pwd
 import re
@@ -9,6 +10,7 @@ from pathlib import Path
 from handlerd.errors import Failure, Refusal
 
 MAX_NAME = 200
+CARD_ONLY_GROUP = "handlerd-card-only"
 _RESERVED = range(61184, 65536)
 _LOCAL_SOURCES = {"files", "compat", "db", "systemd", "extrausers", "altfiles"}
 
@@ -48,3 +50,10 @@ def own_name() -> str:
         return pwd.getpwuid(os.getuid()).pw_name
     except KeyError:
         raise Refusal(Failure.UNKNOWN_USER, f"User id {os.getuid()} has no account.") from None
+
+
+def is_card_only(user: str) -> bool:
+    """Whether the account is in the group whose password the card-only PAM profile refuses."""
+    with suppress(KeyError):
+        return user in grp.getgrnam(CARD_ONLY_GROUP).gr_mem
+    return False

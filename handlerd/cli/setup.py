@@ -5,6 +5,7 @@ again at any point. Needs root."""
 import argparse
 import asyncio
 import os
+import shlex
 import shutil
 import subprocess
 import sys
@@ -49,8 +50,16 @@ def execute(arguments: argparse.Namespace) -> int:
             _show(*(finding for finding in gpg.sharing(user) if finding.status != "ok"))
         return 0 if _test_lock(user.pw_name, settings) else 1
     finally:
-        _say("\nWithout the token, type your password as before: handlerd leaves it working.")
-        _say(f"To stop using the token, run `sudo handlerd unenroll {user.pw_name} --all`.")
+        _say("\n" + _way_back(user.pw_name))
+
+
+def _way_back(user: str) -> str:
+    if accounts.is_card_only(user):
+        return f"Without the token, you cannot log in. {terminal.password_back(user)}"
+    return (
+        "Without the token, type your password as before: handlerd leaves it working.\n"
+        f"To stop using the token, run `sudo handlerd unenroll {shlex.quote(user)} --all`."
+    )
 
 
 class _Token:

@@ -3,6 +3,7 @@
 import argparse
 import asyncio
 import os
+import shlex
 import signal
 import sys
 import termios
@@ -10,7 +11,7 @@ from collections.abc import Coroutine, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from handlerd import files
+from handlerd import accounts, files
 from handlerd.errors import Failure, Refusal, bad_setup, cancelled
 from handlerd.text import printable
 
@@ -112,6 +113,11 @@ def ask_secret(prompt: str, instead: str, twice: bool) -> str:
 
 def ask_for_touch() -> None:
     print("Touch the key.", file=sys.stderr, flush=True)
+
+
+def password_back(user: str) -> str:
+    command = f"gpasswd --delete {shlex.quote(user)} {accounts.CARD_ONLY_GROUP}"
+    return f"To get the password back, have root run `{command}`."
 
 
 def complain(problem: str) -> None:

@@ -2,8 +2,8 @@
 
 import argparse
 
-from handlerd import config
-from handlerd.cli import enrollments
+from handlerd import accounts, config
+from handlerd.cli import enrollments, terminal
 from handlerd.errors import Failure, Refusal, bad_setup
 from handlerd.text import printable
 from handlerd.trust.store import Store
@@ -37,3 +37,6 @@ def execute(arguments: argparse.Namespace) -> None:
             print(printable(f"Removed card {card[:12]} of {user}."))
     finally:
         enrollments.tell_daemon()
+    if accounts.is_card_only(user) and not store.fingerprints(user):
+        problem = f"Warning: {user} needs a card to log in, and has none enrolled."
+        terminal.complain(f"{problem} {terminal.password_back(user)}")

@@ -9,9 +9,15 @@ from handlerd.bus.follower import News, Transition, follow
 from handlerd.config import Config
 from handlerd.doctor import Finding
 from handlerd.errors import Refusal
+from handlerd.machine.screen import hint_is_ours
 
 _TIME_TO_PULL = 30
 _TIME_TO_LOCK = 5
+_NO_SESSION_PROGRAM = (
+    "If the screen locked, log out and in once: Xfce and Cinnamon confirm a lock only through "
+    "`handlerd session`, which starts with the desktop. If it stayed open, turn on locking in the "
+    "screensaver's settings, or run a locker such as `xss-lock -- xsecurelock`."
+)
 _NO_LOCKER = (
     "Run a locker that obeys logind, such as `xss-lock -- xsecurelock`, and see `journalctl -u "
     "handlerd-lock`. If the screen did lock, its locker does not tell logind: set confirm_timeout "
@@ -60,6 +66,9 @@ async def _test(
             "If it stayed open, see docs/locking.md.",
         )
     names = ", ".join(session.id for session in still_open)
+    if all(hint_is_ours(session.desktop) for session in still_open):
+        detail = "The card left, but the desktop did not confirm the lock."
+        return Finding("lock", "warning", detail, _NO_SESSION_PROGRAM)
     return _failed(f"Session {names} did not confirm the lock.", _NO_LOCKER)
 
 

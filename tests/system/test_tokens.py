@@ -5,7 +5,7 @@ from pathlib import Path
 from tests.support.cac import OPENSC, Cac
 from tests.support.cards import CA, PIN, openpgp_card
 from tests.support.terminal import Terminal
-from tests.system.host import XDesktop, authenticate, configure, run, status
+from tests.system.host import Session, XDesktop, authenticate, configure, run, status
 
 
 def test_cac_logs_in_through_opensc_under_the_installed_unit(slot, tmp_path):
@@ -38,3 +38,22 @@ def test_setup_goes_from_a_token_to_a_tested_lock(slot):
         terminal.expect("the desktop confirmed the lock")
         assert terminal.finish("Without the token, type your password") == 0
     run("handlerd", "unenroll", "bob")
+
+
+def test_unenrolling_the_last_card_of_a_card_only_account_warns(slot):
+    slot.pull()
+    slot.insert(openpgp_card("bob"))
+    run("handlerd", "enroll", "bob", "--lock-only")
+    run("gpasswd", "--add", "bob", "handlerd-card-only")
+    warning = run("handlerd", "unenroll", "bob").stderr
+    run("gpasswd", "--delete", "bob", "handlerd-card-only")
+    assert "gpasswd --delete bob handlerd-card-only" in warning
+
+
+def test_lock_test_on_xfce_says_to_log_in_again(slot):
+    Session("alice", "sleep", "infinity", XDG_SESSION_DESKTOP="xfce")
+    with Terminal(program=["handlerd", "doctor", "alice", "--test-lock"]) as terminal:
+        terminal.expect("Pull your card now.")
+        slot.pull()
+        terminal.expect("log out and in once")
+        assert "confirm_timeout" not in terminal.screen
