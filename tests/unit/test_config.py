@@ -110,7 +110,7 @@ def test_default_file_that_cannot_be_reached_is_not_taken_for_absent(path, monke
 
 def test_every_key_is_in_the_reference():
     reference = (ROOT / "docs/configuration.md").read_text()
-    assert set(re.findall(r"^\| `([a-z_.]+)` \|", reference, re.MULTILINE)) == set(config.KEYS)
+    assert set(re.findall(r"^\| `([a-z0-9_.]+)` \|", reference, re.MULTILINE)) == set(config.KEYS)
 
 
 def test_installed_file_shows_every_key_with_its_default(path):
