@@ -323,7 +323,7 @@ def test_pinpad_does_not_serve_another_accounts_program(pad, pam, program):
     bobs = pam(options="wait", **how)
     wait_for(lambda: "alice" in pad.peer.get("Logins"), "the attempt")
     pad.insert(card)
-    assert (bobs.code, "only the active local session" in bobs.shown) == ("AUTHINFO_UNAVAIL", True)
+    assert (bobs.code, "person at this machine" in bobs.shown) == ("AUTHINFO_UNAVAIL", True)
     alices = pam(service="locker")
     wait_for(lambda: pad.token.keypad.display, "the keypad")
     assert pam(options="wait", **how).code == "AUTHINFO_UNAVAIL"
