@@ -27,8 +27,9 @@ def crl(issuer, *revoked, age=0, reason=None, filler=0, encoding=Encoding.DER, m
     extensions = (
         [x509.Extension(x509.CRLReason.oid, False, x509.CRLReason(reason))] if reason else []
     )
-    serials = [*(one.serial_number for one in revoked), *range(1 << 120, (1 << 120) + filler)]
-    entries = [x509.RevokedCertificateBuilder(n, start, extensions).build() for n in serials]
+    serials = [(one.serial_number, extensions) for one in revoked]
+    serials += [(number, []) for number in range(1 << 120, (1 << 120) + filler)]
+    entries = [x509.RevokedCertificateBuilder(n, start, own).build() for n, own in serials]
     builder = x509.CertificateRevocationListBuilder(issuer.name, start, end, [], entries)
     for extension in more:
         builder = builder.add_extension(extension, isinstance(extension, x509.DeltaCRLIndicator))
