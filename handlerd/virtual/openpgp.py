@@ -6,13 +6,12 @@ from typing import Any
 
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa, utils
-from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 from handlerd.cards import openpgp, tlv
 from handlerd.cards.apdu import Command, Status
 from handlerd.cards.openpgp import Algorithm, Instruction, Tag
 from handlerd.virtual.chip import Pin, StatusError, require
-from handlerd.virtual.piv import PrivateKey
+from handlerd.virtual.piv import PrivateKey, public_parts
 
 _ADMIN_PIN = 0x83
 _UNUSED_KEY = bytes.fromhex("010800002000")  # RSA-2048
@@ -136,14 +135,7 @@ class OpenPgpApplet:
     def _public_key(self) -> bytes:
         if self.key is None:
             raise StatusError(Status.REFERENCE_NOT_FOUND)
-        if isinstance(self.key, rsa.RSAPrivateKey):
-            numbers = self.key.public_key().public_numbers()
-            modulus = numbers.n.to_bytes(self.key.key_size // 8)
-            return _join({Tag.MODULUS: modulus, Tag.EXPONENT: numbers.e.to_bytes(3)})
-        if isinstance(self.key, ec.EllipticCurvePrivateKey):
-            form = Encoding.X962, PublicFormat.UncompressedPoint
-            return tlv.encode(Tag.POINT, self.key.public_key().public_bytes(*form))
-        return tlv.encode(Tag.POINT, self.key.public_key().public_bytes_raw())
+        return public_parts(self.key)
 
     def _sign(self, data: bytes) -> bytes:
         if self.key is None:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa, utils
+from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 from handlerd.cards import piv, tlv
 from handlerd.cards.apdu import Command, Status
@@ -15,6 +16,18 @@ from handlerd.errors import Refusal
 from handlerd.virtual.chip import Pin, StatusError, require
 
 PrivateKey = rsa.RSAPrivateKey | ec.EllipticCurvePrivateKey | ed25519.Ed25519PrivateKey
+
+
+def public_parts(key: PrivateKey) -> bytes:
+    """As PIV and OpenPGP cards give a public key: the modulus and the exponent, or the point."""
+    if isinstance(key, rsa.RSAPrivateKey):
+        numbers = key.public_key().public_numbers()
+        modulus = numbers.n.to_bytes(key.key_size // 8)
+        return tlv.encode(0x81, modulus) + tlv.encode(0x82, numbers.e.to_bytes(3))
+    if isinstance(key, ec.EllipticCurvePrivateKey):
+        form = Encoding.X962, PublicFormat.UncompressedPoint
+        return tlv.encode(0x86, key.public_key().public_bytes(*form))
+    return tlv.encode(0x86, key.public_key().public_bytes_raw())
 
 
 class PivApplet:
@@ -78,7 +91,7 @@ class PivApplet:
                 case Instruction.YUBICO_GET_VERSION if self._yubikey:
                     return bytes([5, 7, 1])
                 case Instruction.YUBICO_GET_METADATA if self._yubikey and command.p2 == self._slot:
-                    return tlv.encode(Tag.POLICY, bytes([2, 2 if self._touch else 1]))
+                    return self._describe_key()
                 case Instruction.YUBICO_GET_METADATA if self._yubikey and command.p2 in piv.SECRETS:
                     return tlv.encode(Tag.IS_DEFAULT, bytes([command.p2 in self.factory_secrets]))
                 case Instruction.YUBICO_GET_SERIAL if self._yubikey:
@@ -86,6 +99,20 @@ class PivApplet:
         except (Refusal, ValueError):
             raise StatusError(Status.WRONG_DATA) from None
         raise StatusError(Status.UNKNOWN_INSTRUCTION)
+
+    def _describe_key(self) -> bytes:
+        """Without a certificate, the slot counts as empty."""
+        policy = tlv.encode(Tag.POLICY, bytes([2, 2 if self._touch else 1]))
+        if not self.certificate:
+            return policy
+        algorithm = tlv.encode(Tag.ALGORITHM, bytes([piv.ALGORITHMS.get(self._kind(), 0)]))
+        return algorithm + policy + tlv.encode(Tag.PUBLIC_KEY, public_parts(self.key))
+
+    def _kind(self) -> Key:
+        if isinstance(self.key, ed25519.Ed25519PrivateKey):
+            return Key.ED25519
+        prefix = "RSA" if isinstance(self.key, rsa.RSAPrivateKey) else "P"
+        return Key(f"{prefix}-{self.key.key_size}")
 
     def _get_data(self, command: Command) -> bytes:
         require((command.p1, command.p2) == (0x3F, 0xFF), Status.WRONG_PARAMETERS)
@@ -115,12 +142,8 @@ class PivApplet:
             require(self.pin.verified, Status.TRIES_LEFT + self.pin.tries_left)
 
     def _sign(self, command: Command) -> bytes:
-        if isinstance(self.key, ed25519.Ed25519PrivateKey):
-            kind, size = Key.ED25519, 0
-        else:
-            prefix = "RSA" if isinstance(self.key, rsa.RSAPrivateKey) else "P"
-            kind, size = Key(f"{prefix}-{self.key.key_size}"), self.key.key_size // 8
-        expected = piv.ALGORITHMS.get(kind), self._slot
+        size = 0 if isinstance(self.key, ed25519.Ed25519PrivateKey) else self.key.key_size // 8
+        expected = piv.ALGORITHMS.get(self._kind()), self._slot
         require((command.p1, command.p2) == expected, Status.WRONG_PARAMETERS)
         require(self.pin.verified, Status.SECURITY_NOT_SATISFIED)
         require(not self._touch or self._touch(), Status.SECURITY_NOT_SATISFIED)

@@ -61,7 +61,8 @@ def test_gpg_keeps_its_pin_until_a_login_needs_the_other_applet(desk, token):
         assert gpg.sign()
         assert desk.run("readers").returncode == 0
         assert Pam()().answer("PIN", "a long password").code == "AUTHINFO_UNAVAIL"
-        assert (bool(gpg.sign()), token.pins_sent) == (True, 1)
+        assert token.chip.applets[1].pin.verified
+        assert gpg.sign()
         for command in run_each_command(desk):
             # gpg learns from one failure that it has to start over.
             assert gpg.sign() or gpg.sign(), command
@@ -110,7 +111,7 @@ def test_ssh_agent_with_libykcs11_signs_after_each_command(desk):
         argv = ["ssh-add", *arguments]
         return subprocess.run(argv, env=os.environ | environment, timeout=60).returncode
 
-    assert ssh_add("-s", library) == 0
+    assert (ssh_add("-s", library), ssh_add("-T", home / "key.pub")) == (0, 0)
     for command in run_each_command(desk):
         card.commands.clear()
         assert ssh_add("-T", home / "key.pub") == 0, command
