@@ -64,8 +64,8 @@ def test_gpg_keeps_its_pin_until_a_login_needs_the_other_applet(desk, token):
         assert token.chip.applets[1].pin.verified
         assert gpg.sign()
         for command in run_each_command(desk):
-            # gpg learns from one failure that it has to start over.
-            assert gpg.sign() or gpg.sign(), command
+            # gpg 2.2 fails once after a reset. Rarely its scdaemon exits, and is restarted.
+            wait_for(gpg.sign, f"gpg to sign after {command}")
 
 
 def test_gpg_that_does_not_share_gives_advice_that_works_at_a_lock_screen(desk, token):
