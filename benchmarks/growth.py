@@ -16,7 +16,7 @@ _LARGE_CRL = 500_000
 
 
 def _add_enrolments(count: int, rig: Rig) -> None:
-    rig.store.check_free = lambda *_: None  # they are, and the search would take minutes
+    rig.store.owners = lambda _: []  # each card is new, and the searches would take minutes
     for number in range(count - 1):  # these all come before alice in the alphabet
         rig.store.add(f"a{number}", "piv", CA.issue("other", key_for(Key.P_256)), False)
 

@@ -41,7 +41,7 @@
     PadMismatch       The two entries of a new PIN differ.
     PadLength         The PIN typed on the pinpad is too short or too long.
     PadParameter      The reader cannot take this card's PIN.
-    PadAborted        The entry was broken off from the host, two attempts wanted the pad at once,
+    PadAborted        The entry was aborted by the host, two attempts wanted the pad at once,
                       or the caller may not use it.
     PadFirewall       The reader lets no PIN through but those from its pinpad.
     PadRequired       The settings demand a pinpad, but a PIN was given or the reader has none.
@@ -211,7 +211,7 @@
 
       removed         The card was taken out, or has gone mute.
       reinserted      It was taken out and one was put in.
-      in-doubt        It failed the probe, broke off, or showed another certificate.
+      in-doubt        It failed the probe, stopped answering, or showed another certificate.
       unwatched       The service was not running for a while, and a swap cannot be ruled out.
       sleep           The machine is about to sleep, or has slept.
       reader-lost     The reader has gone or failed. This is how a USB token leaves.
