@@ -33,7 +33,8 @@ def public_parts(key: PrivateKey) -> bytes:
 class PivApplet:
     """As a YubiKey it answers Yubico's commands too. Older cards lack the logout.
 
-    With `touch`, each signature calls that, and is refused unless it returns True.
+    With `touch`, each signature calls that, and is refused unless it returns True. With
+    `shows_key`, Yubico's metadata has the public key, as from firmware 5.3 on.
     """
 
     aid = piv.AID + b"\x01\x00"
@@ -51,6 +52,7 @@ class PivApplet:
         slot: int = piv.SLOT,
         serial: int = 1,
         chuid: bytes = b"",
+        shows_key: bool = False,
     ) -> None:
         self.key = key
         self.certificate = certificate
@@ -62,6 +64,7 @@ class PivApplet:
         self._slot = slot
         self._serial = serial
         self._chuid = chuid
+        self._shows_key = shows_key
         self.factory_secrets: set[int] = set()  # the references of those that it reports as such
 
     def select(self) -> bytes:
@@ -101,9 +104,8 @@ class PivApplet:
         raise StatusError(Status.UNKNOWN_INSTRUCTION)
 
     def _describe_key(self) -> bytes:
-        """Without a certificate, the slot counts as empty."""
         policy = tlv.encode(Tag.POLICY, bytes([2, 2 if self._touch else 1]))
-        if not self.certificate:
+        if not self._shows_key:
             return policy
         algorithm = tlv.encode(Tag.ALGORITHM, bytes([piv.ALGORITHMS.get(self._kind(), 0)]))
         return algorithm + policy + tlv.encode(Tag.PUBLIC_KEY, public_parts(self.key))

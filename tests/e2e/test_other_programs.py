@@ -92,7 +92,7 @@ def test_ssh_agent_with_libykcs11_signs_after_each_command(desk):
     desk.kill("pcscd")
     desk.start_pcscd("Yubico YubiKey")  # the library takes no other reader
     desk.readers = ["Yubico YubiKey 00 00"]
-    card, home = desk.present(desk.enrolled()), desk.directory
+    card, home = desk.present(desk.enrolled(shows_key=True)), desk.directory
     library = next(Path("/usr/lib").glob("*/libykcs11.so.*")).resolve()
     key = card.key.public_key().public_bytes(Encoding.OpenSSH, PublicFormat.OpenSSH)
     (home / "key.pub").write_bytes(key)
