@@ -16,7 +16,8 @@ def from_docs(page: str, name: str, section: int, summary: str) -> str:
     body = (DOCS / page).read_text().partition("\n")[2].replace("\n## ", "\n# ")
     text = f"# NAME\n\n{name} - {summary}\n\n# DESCRIPTION\n{body}"
     argv = ["lowdown", "-s", "-Tman", "--out-no-smarty", f"-Mtitle={name}", f"-Msection={section}"]
-    return subprocess.run(argv, input=text, stdout=subprocess.PIPE, text=True, check=True).stdout
+    done = subprocess.run(argv, input=text, stdout=subprocess.PIPE, text=True, check=True)
+    return "'\\\" t\n" + done.stdout  # the first line has man render the tables
 
 
 def write_all(share: Path) -> None:
