@@ -17,7 +17,8 @@ def from_docs(page: str, name: str, section: int, summary: str) -> str:
     text = f"# NAME\n\n{name} - {summary}\n\n# DESCRIPTION\n{body}"
     argv = ["lowdown", "-s", "-Tman", "--out-no-smarty", f"-Mtitle={name}", f"-Msection={section}"]
     done = subprocess.run(argv, input=text, stdout=subprocess.PIPE, text=True, check=True)
-    return "'\\\" t\n" + done.stdout  # the first line has man render the tables
+    # The first line has man render the tables. Their cells are too narrow to be justified.
+    return "'\\\" t\n" + done.stdout.replace("T{\n", "T{\n.na\n")
 
 
 def write_all(share: Path) -> None:
