@@ -56,6 +56,8 @@ class _Child:
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
             bufsize=0,
+            # OpenSC would cache the certificates, and go on giving the old ones after a renewal.
+            env=os.environ | {"XDG_CACHE_HOME": os.devnull},
         )
 
     def ask(self, name: str, seconds: float = 0, **arguments: object) -> Any:
