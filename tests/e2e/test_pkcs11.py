@@ -1,13 +1,15 @@
 """Cards that only their vendor's module knows: libcacard's CAC, through OpenSC."""
 
+import json
 import subprocess
 import sys
 
 import pytest
+from cryptography.hazmat.primitives import hashes
 
 from handlerd.demo.stack import wait_for
 from handlerd.virtual.chip import Chip
-from tests.e2e.test_kinds import owners, pull_and_expect_lock, whole_life
+from tests.e2e.test_kinds import enrol, owners, pull_and_expect_lock, whole_life
 from tests.support.cac import OPENSC, Cac
 from tests.support.cards import PIN
 from tests.support.desk import other_program
@@ -71,6 +73,22 @@ def test_rule_takes_the_certificate_for_logins_and_only_from_its_own_reader(remo
     assert remote.peer.get("Owners")[remote.readers[1]] == {"alice": True}
     remote.pull(1)
     remote.expect_locks(("alice", "removed"))
+
+
+def test_renewed_certificate_is_read_from_the_card(remote, cac, monkeypatch):
+    """OpenSC 0.26 would cache it under the card's serial number, which a renewal keeps."""
+    cache = remote.directory / "cache"
+    monkeypatch.setenv("XDG_CACHE_HOME", str(cache))
+    enrol(with_modules(remote, OPENSC).start_all(), cac)
+    wait_for(lambda: owners(remote) == ["alice"], "the enrolment to count")
+    for _ in range(8):  # OpenSC answers from its cache only after this many readings of a CAC
+        assert remote.peer.authenticate(PIN) is None
+    remote.pull()
+    with Cac(remote.directory / "renewed", upn("alice@example.com")) as renewed:
+        enrolled = json.loads(enrol(remote, renewed).stdout)["card"]
+        remote.pull()
+    assert enrolled in [each.fingerprint(hashes.SHA256()).hex() for each in renewed.certificates]
+    assert not cache.exists()
 
 
 def test_pinpad_flag(remote, cac):
