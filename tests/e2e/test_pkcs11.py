@@ -5,9 +5,9 @@ import subprocess
 import sys
 
 import pytest
-from cryptography.hazmat.primitives import hashes
 
 from handlerd.demo.stack import wait_for
+from handlerd.trust.certificates import fingerprint, to_der
 from handlerd.virtual.chip import Chip
 from tests.e2e.test_kinds import enrol, owners, pull_and_expect_lock, whole_life
 from tests.support.cac import OPENSC, Cac
@@ -87,7 +87,7 @@ def test_renewed_certificate_is_read_from_the_card(remote, cac, monkeypatch):
     with Cac(remote.directory / "renewed", upn("alice@example.com")) as renewed:
         enrolled = json.loads(enrol(remote, renewed).stdout)["card"]
         remote.pull()
-    assert enrolled in [each.fingerprint(hashes.SHA256()).hex() for each in renewed.certificates]
+    assert enrolled in [fingerprint(to_der(each)) for each in renewed.certificates]
     assert not cache.exists()
 
 
