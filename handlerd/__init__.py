@@ -4,4 +4,4 @@ import sys
 
 from handlerd.moved import OldNames
 
-sys.meta_path.append(OldNames())
+sys.meta_path.insert(0, OldNames())

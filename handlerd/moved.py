@@ -1,9 +1,10 @@
-"""Keeps each module that has moved importable under its old name."""
+"""Keeps each module and each public name that has moved importable under its old name."""
 
 import importlib
 import sys
-from importlib.machinery import ModuleSpec
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from types import ModuleType
+from typing import Any
 
 MOVED = {
     "handlerd.daemon.memory": "handlerd.daemon.saved_state",
@@ -24,15 +25,56 @@ MOVED = {
     "handlerd.trust.listing": "handlerd.trust.crl_index",
 }
 
+# Today's module -> a name that it no longer defines -> the module that has it, and its name there
+# if that differs.
+MOVED_NAMES: dict[str, dict[str, str]] = {
+    "handlerd.bus.logind": {"lockable": "handlerd.machine.lock_sessions"},
+    "handlerd.cards.card": {"past_the_reader": "handlerd.cards.card:raise_if_firewalled"},
+    "handlerd.cards.piv": {"CONTEXT": "handlerd.cards.signing"},
+    "handlerd.daemon.owner": {"may_have_card": "handlerd.trust.owners"},
+    "handlerd.trust.crl_index": {"boil_down": "handlerd.trust.crl_index:index_crls"},
+}
+
+# Today's module -> (class, old name, new name) of each method that has been renamed.
+RENAMED_METHODS = {
+    "handlerd.machine.reader": [("Reader", "mind_the_gap", "recheck_after_pause")],
+}
+
 
 class OldNames:
-    """An import hook. An old name gives the same module object as the new one."""
+    """An import hook. It must come before Python's own finder."""
 
-    def find_spec(self, name: str, *_: object, **__: object) -> ModuleSpec | None:
-        return ModuleSpec(name, self) if name in MOVED else None  # type: ignore[arg-type]
+    def find_spec(self, name: str, path: Any = None, *_: object, **__: object) -> ModuleSpec | None:
+        if name in MOVED:
+            return ModuleSpec(name, _SameModule())  # type: ignore[arg-type]
+        if name not in MOVED_NAMES and name not in RENAMED_METHODS:
+            return None
+        if (spec := PathFinder.find_spec(name, path)) and spec.origin:
+            spec.loader = _WithOldNames(name, spec.origin)
+        return spec
+
+
+class _SameModule:
+    """Loads an old module name as the same object as the new one."""
 
     def create_module(self, _: ModuleSpec) -> None:
         """Python makes an empty module, which `exec_module` then replaces."""
 
     def exec_module(self, module: ModuleType) -> None:
         sys.modules[module.__name__] = importlib.import_module(MOVED[module.__name__])
+
+
+class _WithOldNames(SourceFileLoader):
+    """Loads a module as usual, and adds the names that it used to have."""
+
+    def exec_module(self, module: ModuleType) -> None:
+        def find(old: str) -> object:
+            if old not in MOVED_NAMES.get(self.name, ()):
+                raise AttributeError(f"module {self.name!r} has no attribute {old!r}")
+            home, _, new = MOVED_NAMES[self.name][old].partition(":")
+            return getattr(importlib.import_module(home), new or old)
+
+        super().exec_module(module)
+        vars(module)["__getattr__"] = find
+        for kind, old, new in RENAMED_METHODS.get(self.name, ()):
+            setattr(vars(module)[kind], old, getattr(vars(module)[kind], new))

@@ -161,9 +161,6 @@ def raise_if_firewalled(link: Link, response: Response) -> Response:
     return response
 
 
-past_the_reader = raise_if_firewalled  # its name in the first release
-
-
 def check_verified(response: Response, blocked_status: Status) -> None:
     """Raise unless the card has accepted the PIN."""
     tries = response.tries_left

@@ -33,7 +33,6 @@ from handlerd.cards.card import (
     no_key,
     raise_if_firewalled,
 )
-from handlerd.cards.signing import CONTEXT as CONTEXT
 from handlerd.errors import Failure, Refusal
 
 AID = bytes.fromhex("A00000030800001000")
@@ -211,7 +210,7 @@ class Piv(Card):
         response = self._send(instruction, ALGORITHMS[key], self.slot, request, le)
         check_touched(response, self)
         answer = tlv.field(response.expect("sign"), Tag.AUTHENTICATION)
-        return Signature(CONTEXT, tlv.field(answer, Tag.RESPONSE))
+        return Signature(signing.CONTEXT, tlv.field(answer, Tag.RESPONSE))
 
     def log_out(self) -> None:
         if self._was_verified:  # ssh-agent would not log in again

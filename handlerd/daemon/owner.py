@@ -22,7 +22,6 @@ from handlerd.machine.effects import Identify
 from handlerd.machine.events import Identity
 from handlerd.trust import certificates, owners, validation
 from handlerd.trust.owners import Owners
-from handlerd.trust.owners import may_have_card as may_have_card
 from handlerd.trust.pin_kinds import PinKinds
 from handlerd.trust.store import Store
 

@@ -9,6 +9,7 @@ from handlerd.bus.follower import News, Transition, follow
 from handlerd.config import Config
 from handlerd.doctor import Finding
 from handlerd.errors import Refusal
+from handlerd.machine.lock_sessions import lockable
 from handlerd.machine.screen import hint_is_ours
 
 _TIME_TO_PULL = 30
@@ -37,7 +38,7 @@ async def test_lock(user: str, config: Config, say: Callable[[str], None]) -> Fi
 async def _test(
     connection: Connection, user: str, config: Config, say: Callable[[str], None]
 ) -> Finding:
-    sessions = logind.lockable(await logind.local_sessions(connection, lambda name: name == user))
+    sessions = lockable(await logind.local_sessions(connection, lambda name: name == user))
     # A session that is locked already would prove nothing.
     if not (sessions := await logind.not_locked(connection, sessions, within=0)):
         return _failed(f"{user} has no open local login.", "Run this from an unlocked desktop.")

@@ -106,8 +106,6 @@ class Reader:
         if self.counter == 0:
             self.fire("reinserted", Reason.UNWATCHED)
 
-    mind_the_gap = recheck_after_pause  # its name in the first release
-
     def learn(self, fact: Fact) -> None:
         self.ownership.learn(fact, self._history)
         if isinstance(fact, Identified):

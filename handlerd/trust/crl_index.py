@@ -103,9 +103,6 @@ def index_crls(
     return index_contents(contents, source, cas, entries)
 
 
-boil_down = index_crls  # its name in the first release
-
-
 def index_contents(
     contents: bundles.Contents, source: str, cas: Sequence[x509.Certificate], entries: bool = True
 ) -> list[Listing]:
