@@ -7,6 +7,13 @@ from types import ModuleType
 from typing import Any
 
 MOVED = {
+    "handlerd.bus.bluez": "handlerd.bus.peers.bluez",
+    "handlerd.bus.desktop": "handlerd.bus.peers.desktop",
+    "handlerd.bus.logind": "handlerd.bus.peers.logind",
+    "handlerd.bus.own_session": "handlerd.bus.peers.own_session",
+    "handlerd.bus.session_watcher": "handlerd.bus.peers.session_watcher",
+    "handlerd.bus.sleep": "handlerd.bus.peers.sleep",
+    "handlerd.bus.units": "handlerd.bus.peers.units",
     "handlerd.daemon.memory": "handlerd.daemon.saved_state",
     "handlerd.properties": "handlerd.key_value_file",
     "handlerd.record": "handlerd.state_file",
@@ -28,7 +35,7 @@ MOVED = {
 # Today's module -> a name that it no longer defines -> the module that has it, and its name there
 # if that differs.
 MOVED_NAMES: dict[str, dict[str, str]] = {
-    "handlerd.bus.logind": {"lockable": "handlerd.machine.lock_sessions"},
+    "handlerd.bus.peers.logind": {"lockable": "handlerd.machine.lock_sessions"},
     "handlerd.cards.card": {"past_the_reader": "handlerd.cards.card:raise_if_firewalled"},
     "handlerd.cards.piv": {"CONTEXT": "handlerd.cards.signing"},
     "handlerd.daemon.owner": {"may_have_card": "handlerd.trust.owners"},

@@ -6,7 +6,7 @@ import argparse
 import asyncio
 from pathlib import Path
 
-from handlerd.bus import bluez
+from handlerd.bus.peers import bluez
 from handlerd.cli import terminal
 from handlerd.text import printable
 from handlerd.token import pairing

@@ -12,8 +12,8 @@ from typing import Any
 
 from handlerd import accounts, systemd
 from handlerd.bus.connection import BusError, Connection
+from handlerd.bus.peers.sleep import guard_sleep
 from handlerd.bus.service import Service
-from handlerd.bus.sleep import guard_sleep
 from handlerd.config import Config
 from handlerd.daemon.insertion import Insertion
 from handlerd.daemon.saved_state import Memory, SavedHistory

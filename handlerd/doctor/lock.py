@@ -3,9 +3,9 @@
 import asyncio
 from collections.abc import Callable
 
-from handlerd.bus import logind
 from handlerd.bus.connection import Connection
 from handlerd.bus.follower import News, Transition, follow
+from handlerd.bus.peers import logind
 from handlerd.config import Config
 from handlerd.doctor import Finding
 from handlerd.errors import Refusal

@@ -9,8 +9,8 @@ import signal
 from collections.abc import Awaitable, Callable, Sequence
 
 from handlerd import systemd
-from handlerd.bus import logind
 from handlerd.bus.connection import BusError, Connection
+from handlerd.bus.peers import logind
 from handlerd.errors import bad_setup
 from handlerd.machine.lock_events import Lock, Session
 from handlerd.worker import Worker

@@ -11,8 +11,8 @@ from typing import Any
 from handlerd import config, systemd
 from handlerd.bus.connection import BusError, Connection
 from handlerd.bus.follower import Absent, Attached, Changed, News, Transition, follow
-from handlerd.bus.session_watcher import SessionWatcher
-from handlerd.bus.sleep import guard_sleep
+from handlerd.bus.peers.session_watcher import SessionWatcher
+from handlerd.bus.peers.sleep import guard_sleep
 from handlerd.errors import Refusal
 from handlerd.lock import saved_debts
 from handlerd.lock.effects import Performer

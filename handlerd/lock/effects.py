@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 
 from handlerd.bus.connection import BusError, Connection
-from handlerd.bus.session_watcher import SessionWatcher
+from handlerd.bus.peers.session_watcher import SessionWatcher
 from handlerd.errors import Refusal
 from handlerd.lock import actions
 from handlerd.lock.policy import Policy

@@ -3,9 +3,9 @@
 import asyncio
 from collections.abc import Callable
 
-from handlerd.bus import logind, units
 from handlerd.bus.connection import BusError, Connection
 from handlerd.bus.follower import watch_owner
+from handlerd.bus.peers import logind, units
 from handlerd.logs import audit, log
 
 _TARGET = "handlerd-level@{}.target"

@@ -5,8 +5,8 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-from handlerd.bus import desktop
 from handlerd.bus.connection import BusError, Connection
+from handlerd.bus.peers import desktop
 
 EXTENSION = "prompt@handlerd.org"
 _DELAYS = (0, 1, 2, 4, 8, 16)  # the shell may still be loading its extensions

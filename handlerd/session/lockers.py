@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from handlerd.bus import desktop
 from handlerd.bus.connection import Connection
+from handlerd.bus.peers import desktop
 
 _POLL_SECONDS, _POLLS = 0.2, 20
 

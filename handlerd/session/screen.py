@@ -5,9 +5,9 @@ from collections.abc import Callable
 from functools import partial
 
 from handlerd import config
-from handlerd.bus import desktop
 from handlerd.bus.connection import Connection
-from handlerd.bus.own_session import OwnSession
+from handlerd.bus.peers import desktop
+from handlerd.bus.peers.own_session import OwnSession
 from handlerd.errors import Refusal
 from handlerd.machine.screen import Confirmation, Effect, Saver, hint_is_ours
 from handlerd.session import lockers

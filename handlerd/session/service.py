@@ -6,10 +6,10 @@ from collections.abc import Coroutine
 from contextlib import suppress
 from typing import Any
 
-from handlerd.bus import desktop
 from handlerd.bus.connection import Connection
 from handlerd.bus.follower import Absent, Attached, Changed, News, Transition, follow
-from handlerd.bus.own_session import OwnSession
+from handlerd.bus.peers import desktop
+from handlerd.bus.peers.own_session import OwnSession
 from handlerd.errors import Refusal
 from handlerd.logs import log
 from handlerd.session import gnome

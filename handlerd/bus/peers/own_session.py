@@ -5,10 +5,10 @@ from typing import Any, Self
 
 from dbus_next.message import Message
 
-from handlerd.bus import logind
 from handlerd.bus.client import plain
 from handlerd.bus.connection import BusError, Connection
 from handlerd.bus.follower import watch_owner
+from handlerd.bus.peers import logind
 
 
 class OwnSession:

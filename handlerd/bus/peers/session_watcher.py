@@ -8,10 +8,10 @@ from typing import Any
 
 from dbus_next.message import Message
 
-from handlerd.bus import logind
 from handlerd.bus.client import plain
 from handlerd.bus.connection import TIMEOUT, BusError, Connection
 from handlerd.bus.follower import watch_owner
+from handlerd.bus.peers import logind
 from handlerd.machine.lock_events import Session
 
 _RETRY_SECONDS = 5.0

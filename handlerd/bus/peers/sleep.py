@@ -7,9 +7,9 @@ from contextlib import ExitStack, suppress
 
 from dbus_next.message import Message
 
-from handlerd.bus import logind
 from handlerd.bus.connection import BusError, Connection
 from handlerd.bus.follower import watch_owner
+from handlerd.bus.peers import logind
 from handlerd.logs import log
 
 

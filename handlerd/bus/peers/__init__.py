@@ -1,0 +1,1 @@
+"""Clients of other services: logind, systemd, BlueZ and the desktops."""
