@@ -29,7 +29,24 @@ MOVED = {
     "handlerd.token.soft": "handlerd.virtual.soft",
     "handlerd.token.stack": "handlerd.demo.stack",
     "handlerd.token.vpcd": "handlerd.virtual.vpcd",
-    "handlerd.trust.listing": "handlerd.trust.crl_index",
+    "handlerd.trust.addresses": "handlerd.trust.revocation.addresses",
+    "handlerd.trust.armor": "handlerd.trust.reading.armor",
+    "handlerd.trust.asn1": "handlerd.trust.reading.asn1",
+    "handlerd.trust.bundles": "handlerd.trust.reading.bundles",
+    "handlerd.trust.cache": "handlerd.trust.revocation.cache",
+    "handlerd.trust.crl_index": "handlerd.trust.revocation.crl_index",
+    "handlerd.trust.crls": "handlerd.trust.revocation.crls",
+    "handlerd.trust.der": "handlerd.trust.reading.der",
+    "handlerd.trust.directory": "handlerd.trust.accounts.directory",
+    "handlerd.trust.download": "handlerd.trust.revocation.download",
+    "handlerd.trust.enrolling": "handlerd.trust.accounts.enrolling",
+    "handlerd.trust.listing": "handlerd.trust.revocation.crl_index",
+    "handlerd.trust.mapping": "handlerd.trust.accounts.mapping",
+    "handlerd.trust.ocsp": "handlerd.trust.revocation.ocsp",
+    "handlerd.trust.owners": "handlerd.trust.accounts.owners",
+    "handlerd.trust.pin_kinds": "handlerd.trust.accounts.pin_kinds",
+    "handlerd.trust.refresh": "handlerd.trust.revocation.refresh",
+    "handlerd.trust.store": "handlerd.trust.accounts.store",
 }
 
 # Today's module -> a name that it no longer defines -> the module that has it, and its name there
@@ -38,8 +55,13 @@ MOVED_NAMES: dict[str, dict[str, str]] = {
     "handlerd.bus.peers.logind": {"lockable": "handlerd.machine.lock_sessions"},
     "handlerd.cards.card": {"past_the_reader": "handlerd.cards.card:raise_if_firewalled"},
     "handlerd.cards.piv": {"CONTEXT": "handlerd.cards.signing"},
-    "handlerd.daemon.owner": {"may_have_card": "handlerd.trust.owners"},
-    "handlerd.trust.crl_index": {"boil_down": "handlerd.trust.crl_index:index_crls"},
+    "handlerd.daemon.owner": {"may_have_card": "handlerd.trust.accounts.owners"},
+    "handlerd.trust.revocation": dict.fromkeys(
+        ("SKEW", "WITHDRAWN", "Revocation", "Standing"), "handlerd.trust.revocation.standing"
+    ),
+    "handlerd.trust.revocation.crl_index": {
+        "boil_down": "handlerd.trust.revocation.crl_index:index_crls"
+    },
 }
 
 # Today's module -> (class, old name, new name) of each method that has been renamed.

@@ -13,8 +13,9 @@ from handlerd.cli.enrolling import choose_key, lock_only, with_pin
 from handlerd.cli.inserted import InsertedCard
 from handlerd.config.values import PROFILES
 from handlerd.text import printable
-from handlerd.trust import certificates, enrolling
-from handlerd.trust.store import Enrollment, Store
+from handlerd.trust import certificates
+from handlerd.trust.accounts import enrolling
+from handlerd.trust.accounts.store import Enrollment, Store
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

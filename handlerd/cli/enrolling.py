@@ -9,9 +9,10 @@ from handlerd.cli.inserted import InsertedCard
 from handlerd.config import Config
 from handlerd.errors import Refusal, bad_setup, cancelled
 from handlerd.text import factory_warning
-from handlerd.trust import certificates, enrolling, owners
-from handlerd.trust.pin_kinds import PinKinds
-from handlerd.trust.store import Enrollment, Store
+from handlerd.trust import certificates
+from handlerd.trust.accounts import enrolling, owners
+from handlerd.trust.accounts.pin_kinds import PinKinds
+from handlerd.trust.accounts.store import Enrollment, Store
 
 
 def choose_key(

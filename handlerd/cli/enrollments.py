@@ -13,7 +13,7 @@ from handlerd.bus.connection import BusError, Connection
 from handlerd.cli import terminal
 from handlerd.errors import Refusal
 from handlerd.trust import certificates
-from handlerd.trust.store import Enrollment, Store
+from handlerd.trust.accounts.store import Enrollment, Store
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

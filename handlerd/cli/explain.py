@@ -14,7 +14,9 @@ from handlerd.cli import terminal
 from handlerd.cli.inserted import InsertedCard
 from handlerd.errors import Failure, Refusal
 from handlerd.text import printable
-from handlerd.trust import bundles, certificates, explanation, owners
+from handlerd.trust import certificates, explanation
+from handlerd.trust.accounts import owners
+from handlerd.trust.reading import bundles
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

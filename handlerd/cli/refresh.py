@@ -11,8 +11,8 @@ from handlerd import config, logs
 from handlerd.cli import enrollments, terminal
 from handlerd.errors import bad_setup
 from handlerd.text import printable
-from handlerd.trust.cache import Cache
-from handlerd.trust.refresh import Refresh
+from handlerd.trust.revocation.cache import Cache
+from handlerd.trust.revocation.refresh import Refresh
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

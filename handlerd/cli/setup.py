@@ -21,9 +21,10 @@ from handlerd.cli.inserted import InsertedCard
 from handlerd.doctor import Finding, gpg, lock, system
 from handlerd.errors import Failure, Refusal, bad_setup
 from handlerd.text import factory_warning, printable
-from handlerd.trust import certificates, explanation, owners
-from handlerd.trust.enrolling import accept
-from handlerd.trust.store import Store
+from handlerd.trust import certificates, explanation
+from handlerd.trust.accounts import owners
+from handlerd.trust.accounts.enrolling import accept
+from handlerd.trust.accounts.store import Store
 
 _FACTORY = {"PIN": "123456", "PUK": "12345678"}
 _WAIT_FOR_A_TOKEN = 120

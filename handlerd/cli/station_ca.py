@@ -13,7 +13,9 @@ from handlerd.errors import Failure, Refusal, bad_setup
 from handlerd.station import authority, register
 from handlerd.station.authority import Authority
 from handlerd.text import printable
-from handlerd.trust import bundles, certificates, mapping
+from handlerd.trust import certificates
+from handlerd.trust.accounts import mapping
+from handlerd.trust.reading import bundles
 
 
 def init(arguments: argparse.Namespace) -> None:

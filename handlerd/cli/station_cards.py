@@ -20,7 +20,7 @@ from handlerd.pcsc.selection import choose_card
 from handlerd.station.holder import Holder
 from handlerd.station.personalization import Bench
 from handlerd.text import printable
-from handlerd.trust import bundles
+from handlerd.trust.reading import bundles
 
 
 def issue(arguments: argparse.Namespace) -> None:

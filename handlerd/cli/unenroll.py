@@ -6,7 +6,7 @@ from handlerd import accounts, config
 from handlerd.cli import enrollments, terminal
 from handlerd.errors import Failure, Refusal, bad_setup
 from handlerd.text import printable
-from handlerd.trust.store import Store
+from handlerd.trust.accounts.store import Store
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

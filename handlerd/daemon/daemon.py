@@ -26,11 +26,12 @@ from handlerd.mechanism import Ladder
 from handlerd.pcsc.selection import Filter
 from handlerd.pcsc.watcher import Watcher
 from handlerd.text import printable
-from handlerd.trust import authorities, crls
-from handlerd.trust.owners import may_have_card, may_log_in
-from handlerd.trust.pin_kinds import PinKinds
+from handlerd.trust import authorities
+from handlerd.trust.accounts.owners import may_have_card, may_log_in
+from handlerd.trust.accounts.pin_kinds import PinKinds
+from handlerd.trust.accounts.store import Store
+from handlerd.trust.revocation import crls
 from handlerd.trust.setup import load_checked, notes
-from handlerd.trust.store import Store
 
 _RECOVERY_SECONDS = 1.0
 _HANDLER_SECONDS = 30.0

@@ -20,10 +20,11 @@ from handlerd.logs import log
 from handlerd.machine import events
 from handlerd.machine.effects import Identify
 from handlerd.machine.events import Identity
-from handlerd.trust import certificates, owners, validation
-from handlerd.trust.owners import Owners
-from handlerd.trust.pin_kinds import PinKinds
-from handlerd.trust.store import Store
+from handlerd.trust import certificates, validation
+from handlerd.trust.accounts import owners
+from handlerd.trust.accounts.owners import Owners
+from handlerd.trust.accounts.pin_kinds import PinKinds
+from handlerd.trust.accounts.store import Store
 
 
 class Post(Protocol):

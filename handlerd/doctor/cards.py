@@ -16,8 +16,9 @@ from handlerd.errors import Failure, Refusal
 from handlerd.pcsc.connection import Connection
 from handlerd.pcsc.context import Context, PcscError
 from handlerd.text import count_tries, factory_warning
-from handlerd.trust import certificates, enrolling, explanation, owners, validation
-from handlerd.trust.store import Enrollment, Store
+from handlerd.trust import certificates, explanation, validation
+from handlerd.trust.accounts import enrolling, owners
+from handlerd.trust.accounts.store import Enrollment, Store
 from handlerd.worker import Worker
 
 _PATIENCE = 20

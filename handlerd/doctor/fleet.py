@@ -8,10 +8,11 @@ from cryptography import x509
 from handlerd.config import Config
 from handlerd.doctor import Finding
 from handlerd.errors import Refusal
-from handlerd.trust import authorities, certificates, directory, validation
-from handlerd.trust.cache import Cache
-from handlerd.trust.revocation import Revocation
-from handlerd.trust.store import Store
+from handlerd.trust import authorities, certificates, validation
+from handlerd.trust.accounts import directory
+from handlerd.trust.accounts.store import Store
+from handlerd.trust.revocation.cache import Cache
+from handlerd.trust.revocation.standing import Revocation
 
 
 def directory_service(config: Config) -> Iterator[Finding]:

@@ -17,7 +17,8 @@ from handlerd.errors import Failure, Refusal, bad_setup
 from handlerd.station import register, settings
 from handlerd.station.holder import Holder, key_usage
 from handlerd.station.settings import Settings
-from handlerd.trust import asn1, bundles, certificates
+from handlerd.trust import certificates
+from handlerd.trust.reading import asn1, bundles
 
 _SigningKey = rsa.RSAPrivateKey | ec.EllipticCurvePrivateKey | ed25519.Ed25519PrivateKey
 _SLACK = timedelta(minutes=10)  # for machines whose clocks are behind

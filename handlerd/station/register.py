@@ -18,7 +18,7 @@ from cryptography.hazmat.primitives.serialization import Encoding
 from handlerd import files
 from handlerd.errors import bad_setup
 from handlerd.station.settings import Settings
-from handlerd.trust import bundles
+from handlerd.trust.reading import bundles
 
 
 def spell(serial: int) -> str:

@@ -15,8 +15,9 @@ from handlerd import files
 from handlerd.config import Config
 from handlerd.errors import Failure, Refusal, bad_setup
 from handlerd.text import printable
-from handlerd.trust import asn1, bundles, certificates, constraints
+from handlerd.trust import certificates, constraints
 from handlerd.trust.certificates import is_self_signed, untrusted
+from handlerd.trust.reading import asn1, bundles
 
 _MAX_PATHS = 64
 _Contents = tuple[tuple[bytes, str, bool], ...]

@@ -13,7 +13,7 @@ from handlerd.cards.apdu import card_error
 from handlerd.cards.card import Key
 from handlerd.errors import Failure, Refusal
 from handlerd.text import printable
-from handlerd.trust import der as elements
+from handlerd.trust.reading import der as elements
 
 E = TypeVar("E", bound=x509.ExtensionType)
 DAMAGED = (

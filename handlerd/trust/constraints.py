@@ -5,8 +5,9 @@ from typing import Any
 from cryptography import x509
 
 from handlerd.text import printable
-from handlerd.trust import asn1, certificates
+from handlerd.trust import certificates
 from handlerd.trust.certificates import UPN, untrusted
+from handlerd.trust.reading import asn1
 
 
 def for_validator(ca: x509.Certificate) -> Any:

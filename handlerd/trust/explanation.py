@@ -9,9 +9,10 @@ from handlerd.cards.card import STRONG_KEYS
 from handlerd.cards.profiles import KEYS
 from handlerd.config import Config
 from handlerd.errors import Failure, Refusal
-from handlerd.trust import authorities, certificates, owners, validation
-from handlerd.trust.revocation import Revocation
-from handlerd.trust.store import Store
+from handlerd.trust import authorities, certificates, validation
+from handlerd.trust.accounts import owners
+from handlerd.trust.accounts.store import Store
+from handlerd.trust.revocation.standing import Revocation
 
 
 @dataclass

@@ -6,7 +6,9 @@ from collections.abc import Callable, Iterator
 from handlerd import config, files
 from handlerd.cards.profiles import channel_terms
 from handlerd.errors import Refusal, bad_setup
-from handlerd.trust import authorities, certificates, crls, directory
+from handlerd.trust import authorities, certificates
+from handlerd.trust.accounts import directory
+from handlerd.trust.revocation import crls
 
 
 def load_checked(

@@ -13,7 +13,7 @@ from handlerd.errors import Failure, Refusal
 from handlerd.trust import authorities, certificates
 from handlerd.trust.authorities import Authorities
 from handlerd.trust.certificates import untrusted
-from handlerd.trust.revocation import WITHDRAWN, Revocation, Standing
+from handlerd.trust.revocation.standing import WITHDRAWN, Revocation, Standing
 
 _FOR_LOGGING_IN = {
     ExtendedKeyUsageOID.CLIENT_AUTH.dotted_string,

@@ -6,7 +6,8 @@ from pathlib import Path
 from handlerd import files
 from handlerd.cards.piv import Piv
 from handlerd.errors import Failure, Refusal, bad_setup
-from handlerd.trust import bundles, certificates
+from handlerd.trust import certificates
+from handlerd.trust.reading import bundles
 from handlerd.virtual.chip import YUBIKEY_ATR, Chip
 from handlerd.virtual.piv import PivApplet, PrivateKey
 

@@ -10,7 +10,7 @@ from smartcard import scard
 
 from handlerd.demo.stack import READERS, Stack, wait_for
 from handlerd.errors import Refusal
-from handlerd.trust.store import Store
+from handlerd.trust.accounts.store import Store
 from tests.support import ACCOUNTS
 from tests.support.cards import CA, PIN, Card
 from tests.support.peer import NAME, PATH, Peer

@@ -9,7 +9,7 @@ from cryptography import x509
 from handlerd import accounts
 from handlerd.cards.card import Key
 from handlerd.config.values import Mapping
-from handlerd.trust import mapping
+from handlerd.trust.accounts import mapping
 from handlerd.virtual.issuer import Issuer
 from tests.support.cards import CA, key_for
 from tests.support.pki import upn

@@ -9,9 +9,9 @@ from cryptography import x509
 
 from handlerd.doctor import fleet
 from handlerd.errors import Failure
-from handlerd.trust import crls
 from handlerd.trust.certificates import UPN
-from handlerd.trust.refresh import Refresh
+from handlerd.trust.revocation import crls
+from handlerd.trust.revocation.refresh import Refresh
 from handlerd.virtual.issuer import Issuer
 from tests.support.cards import CA, refused
 from tests.support.pki import Web, crl, crl_at, upn

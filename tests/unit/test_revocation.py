@@ -15,8 +15,9 @@ from handlerd.cards.card import Key
 from handlerd.cards.piv import Piv
 from handlerd.config import Config
 from handlerd.errors import Failure
-from handlerd.trust import certificates, download, validation
-from handlerd.trust.refresh import Refresh
+from handlerd.trust import certificates, validation
+from handlerd.trust.revocation import download
+from handlerd.trust.revocation.refresh import Refresh
 from handlerd.virtual.issuer import Issuer
 from tests.support.cards import CA, key_for, refused
 from tests.support.pki import Web, crl, crl_at, ocsp_answer, ocsp_at

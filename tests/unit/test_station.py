@@ -17,7 +17,8 @@ from handlerd.station.holder import Holder
 from handlerd.station.personalization import Bench
 from handlerd.station.register import Register, spell
 from handlerd.station.settings import Settings
-from handlerd.trust import bundles, certificates
+from handlerd.trust import certificates
+from handlerd.trust.reading import bundles
 from handlerd.virtual.chip import Pin
 from tests.support.cards import PIN, WRONG_PIN, Card, refused
 from tests.support.station import APPLET, PACKAGE, PASSPHRASE, BlankCard, write_cap, write_settings

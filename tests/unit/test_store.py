@@ -5,8 +5,8 @@ import os
 import pytest
 
 from handlerd.errors import Failure
+from handlerd.trust.accounts.store import Store
 from handlerd.trust.certificates import to_der
-from handlerd.trust.store import Store
 from tests.support.cards import Card, refused
 
 CARD, OTHER = Card(), Card(owner="bob")

@@ -12,8 +12,9 @@ from cryptography.hazmat.primitives.serialization import Encoding
 from handlerd.cards.piv import Piv
 from handlerd.config import Config
 from handlerd.errors import Failure
-from handlerd.trust import authorities, bundles, setup, validation
+from handlerd.trust import authorities, setup, validation
 from handlerd.trust.certificates import to_der
+from handlerd.trust.reading import bundles
 from handlerd.virtual.issuer import Issuer
 from tests.support.cards import CA, Card, refused
 from tests.support.pam import ROOT

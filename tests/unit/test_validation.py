@@ -14,7 +14,8 @@ from handlerd.cards.enroller import Enroller
 from handlerd.cards.piv import Piv
 from handlerd.config import Config
 from handlerd.errors import Failure
-from handlerd.trust import bundles, certificates, validation
+from handlerd.trust import certificates, validation
+from handlerd.trust.reading import bundles
 from handlerd.virtual.issuer import Issuer
 from tests.support.cards import CA, key_for, refused
 from tests.support.pki import crl

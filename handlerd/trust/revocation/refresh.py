@@ -13,11 +13,13 @@ from cryptography import x509
 from handlerd import files
 from handlerd.config import Config
 from handlerd.errors import Refusal
-from handlerd.trust import addresses, authorities, bundles, certificates, download, ocsp, validation
-from handlerd.trust.cache import MAX_OCSP, Cache
-from handlerd.trust.crl_index import Listing, index_crls
-from handlerd.trust.revocation import SKEW, Revocation, Standing
-from handlerd.trust.store import Store
+from handlerd.trust import authorities, certificates, validation
+from handlerd.trust.accounts.store import Store
+from handlerd.trust.reading import bundles
+from handlerd.trust.revocation import addresses, download, ocsp
+from handlerd.trust.revocation.cache import MAX_OCSP, Cache
+from handlerd.trust.revocation.crl_index import Listing, index_crls
+from handlerd.trust.revocation.standing import SKEW, Revocation, Standing
 
 _Issued = tuple[datetime, int]
 

@@ -8,9 +8,10 @@ from cryptography import x509
 from handlerd.cards.card import Card, Key
 from handlerd.config import Config
 from handlerd.errors import Failure, Refusal, bad_setup
-from handlerd.trust import bundles, certificates, validation
+from handlerd.trust import certificates, validation
+from handlerd.trust.accounts.store import Store
 from handlerd.trust.proof import Examination
-from handlerd.trust.store import Store
+from handlerd.trust.reading import bundles
 
 
 def examine(card: Card, user: str, pinned: bool, config: Config) -> Examination:

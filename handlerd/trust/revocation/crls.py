@@ -21,10 +21,11 @@ from cryptography import x509
 from handlerd import files
 from handlerd.config import Config
 from handlerd.errors import Refusal, bad_setup
-from handlerd.trust import bundles, certificates, der
+from handlerd.trust import certificates
 from handlerd.trust.authorities import Authorities
-from handlerd.trust.cache import Cache
-from handlerd.trust.crl_index import Listing, index_contents
+from handlerd.trust.reading import bundles, der
+from handlerd.trust.revocation.cache import Cache
+from handlerd.trust.revocation.crl_index import Listing, index_contents
 from handlerd.worker import Worker
 
 _SMALL = 128 << 10

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from handlerd import files
-from handlerd.trust import der
+from handlerd.trust.reading import der
 
 # A word processor makes other dashes of the hyphens. Joined files have byte-order marks inside.
 _DASHES = "[-\u2010-\u2015\u2212]"

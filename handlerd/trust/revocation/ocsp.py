@@ -10,7 +10,8 @@ from cryptography.hazmat.primitives.serialization import Encoding
 from cryptography.x509 import ocsp
 
 from handlerd.errors import Refusal
-from handlerd.trust import asn1, certificates
+from handlerd.trust import certificates
+from handlerd.trust.reading import asn1
 
 _UNDATED = timedelta(days=1)  # how long an answer counts that does not say
 

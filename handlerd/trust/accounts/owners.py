@@ -13,8 +13,9 @@ from handlerd import accounts
 from handlerd.cards.card import Found
 from handlerd.config import Config
 from handlerd.errors import Refusal
-from handlerd.trust import certificates, directory, mapping
-from handlerd.trust.store import Store
+from handlerd.trust import certificates
+from handlerd.trust.accounts import directory, mapping
+from handlerd.trust.accounts.store import Store
 
 EXPIRY_WARNING = timedelta(days=14)
 

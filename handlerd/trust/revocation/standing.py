@@ -11,10 +11,11 @@ from cryptography.x509 import ReasonFlags
 from handlerd import files
 from handlerd.config import Config
 from handlerd.errors import Refusal
-from handlerd.trust import addresses, certificates, crls, ocsp
+from handlerd.trust import certificates
 from handlerd.trust.authorities import Authorities
-from handlerd.trust.cache import MAX_OCSP, Cache
-from handlerd.trust.crl_index import ALL_REASONS, Listing
+from handlerd.trust.revocation import addresses, crls, ocsp
+from handlerd.trust.revocation.cache import MAX_OCSP, Cache
+from handlerd.trust.revocation.crl_index import ALL_REASONS, Listing
 
 SKEW = timedelta(minutes=5)
 _NOT_ON_THE_WEB = (

@@ -13,7 +13,9 @@ from cryptography import x509
 from cryptography.x509 import ReasonFlags
 
 from handlerd.errors import bad_setup
-from handlerd.trust import addresses, asn1, bundles, certificates, der
+from handlerd.trust import certificates
+from handlerd.trust.reading import asn1, bundles, der
+from handlerd.trust.revocation import addresses
 
 E = TypeVar("E", bound=x509.ExtensionType)
 _Keys = dict[ReasonFlags | None, list[int]]

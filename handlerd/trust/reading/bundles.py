@@ -16,8 +16,8 @@ from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
 from handlerd import files
 from handlerd.errors import Refusal, bad_setup
 from handlerd.text import printable
-from handlerd.trust import armor, der
 from handlerd.trust.certificates import DAMAGED, subject
+from handlerd.trust.reading import armor, der
 
 MAX_CERTIFICATES = 4 << 20
 MAX_CRL = 64 << 20

@@ -1,0 +1,1 @@
+"""Whose card it is: the enrolments, the mapping rules and the directory."""

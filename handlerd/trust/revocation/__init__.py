@@ -1,0 +1,1 @@
+"""CRLs and OCSP: fetching them, keeping them, and what they say about a certificate."""
