@@ -15,6 +15,16 @@ MOVED = {
     "handlerd.bus.sleep": "handlerd.bus.peers.sleep",
     "handlerd.bus.units": "handlerd.bus.peers.units",
     "handlerd.daemon.memory": "handlerd.daemon.saved_state",
+    "handlerd.machine.advice": "handlerd.machine.login.advice",
+    "handlerd.machine.entry": "handlerd.machine.login.entry",
+    "handlerd.machine.history": "handlerd.machine.presence.history",
+    "handlerd.machine.levels": "handlerd.machine.login.levels",
+    "handlerd.machine.lock_events": "handlerd.machine.lock.events",
+    "handlerd.machine.lock_router": "handlerd.machine.lock.router",
+    "handlerd.machine.lock_sessions": "handlerd.machine.lock.sessions",
+    "handlerd.machine.ownership": "handlerd.machine.presence.ownership",
+    "handlerd.machine.reader": "handlerd.machine.presence.reader",
+    "handlerd.machine.screen": "handlerd.machine.lock.screen",
     "handlerd.properties": "handlerd.key_value_file",
     "handlerd.record": "handlerd.state_file",
     "handlerd.station.bench": "handlerd.station.personalization",
@@ -52,10 +62,16 @@ MOVED = {
 # Today's module -> a name that it no longer defines -> the module that has it, and its name there
 # if that differs.
 MOVED_NAMES: dict[str, dict[str, str]] = {
-    "handlerd.bus.peers.logind": {"lockable": "handlerd.machine.lock_sessions"},
+    "handlerd.bus.peers.logind": {"lockable": "handlerd.machine.lock.sessions"},
     "handlerd.cards.card": {"past_the_reader": "handlerd.cards.card:raise_if_firewalled"},
     "handlerd.cards.piv": {"CONTEXT": "handlerd.cards.signing"},
     "handlerd.daemon.owner": {"may_have_card": "handlerd.trust.accounts.owners"},
+    "handlerd.machine.lock": dict.fromkeys(
+        ("CHART", "TABLE", "UNSENT", "Debt", "Facts"), "handlerd.machine.lock.debt"
+    ),
+    "handlerd.machine.login": dict.fromkeys(
+        ("CHART", "TABLE", "Login", "not_at_the_machine"), "handlerd.machine.login.attempt"
+    ),
     "handlerd.trust.revocation": dict.fromkeys(
         ("SKEW", "WITHDRAWN", "Revocation", "Standing"), "handlerd.trust.revocation.standing"
     ),
@@ -66,7 +82,7 @@ MOVED_NAMES: dict[str, dict[str, str]] = {
 
 # Today's module -> (class, old name, new name) of each method that has been renamed.
 RENAMED_METHODS = {
-    "handlerd.machine.reader": [("Reader", "mind_the_gap", "recheck_after_pause")],
+    "handlerd.machine.presence.reader": [("Reader", "mind_the_gap", "recheck_after_pause")],
 }
 
 

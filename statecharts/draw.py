@@ -4,17 +4,19 @@ import re
 from collections import defaultdict
 from pathlib import Path
 
-from handlerd.machine import levels, lock, login, ownership, reader
 from handlerd.machine.chart import Chart
+from handlerd.machine.lock import debt
+from handlerd.machine.login import attempt, levels
+from handlerd.machine.presence import ownership, reader
 
 ROOT = Path(__file__).parent.parent
 DOCUMENTS = (ROOT / "README.md", ROOT / "statecharts/README.md")
 CHARTS = {
     "reader": reader.CHART,
     "ownership": ownership.CHART,
-    "login": login.CHART,
+    "login": attempt.CHART,
     "levels": levels.CHART,
-    "lock": lock.CHART,
+    "lock": debt.CHART,
 }
 
 

@@ -1,6 +1,6 @@
 """Looks up whose card one insertion is, and checks that its certificate lets that person in.
 
-It only reports what it finds. machine/ownership.py decides what follows from that.
+It only reports what it finds. machine/presence/ownership.py decides what follows from that.
 """
 
 import itertools

@@ -6,7 +6,7 @@ from typing import Any
 
 from handlerd.machine.effects import Unauthenticated
 from handlerd.machine.events import Identity, Watched
-from handlerd.machine.history import Seen
+from handlerd.machine.presence.history import Seen
 from handlerd.state_file import Record, now
 
 _LOGIN_INTERVAL = 500_000  # microseconds; a flood of attempts is noted no more often

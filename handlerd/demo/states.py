@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from handlerd.machine import ownership, reader
 from handlerd.machine.events import Reason
+from handlerd.machine.presence import ownership, reader
 
 _CHARTS = {"reader": reader.TABLE, "owner": ownership.TABLE}
 # The daemon publishes states, not events. Where two events lead to one state, the reason decides.

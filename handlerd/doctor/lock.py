@@ -9,8 +9,8 @@ from handlerd.bus.peers import logind
 from handlerd.config import Config
 from handlerd.doctor import Finding
 from handlerd.errors import Refusal
-from handlerd.machine.lock_sessions import lockable
-from handlerd.machine.screen import hint_is_ours
+from handlerd.machine.lock.screen import hint_is_ours
+from handlerd.machine.lock.sessions import lockable
 
 _TIME_TO_PULL = 30
 _TIME_TO_LOCK = 5

@@ -12,7 +12,7 @@ from handlerd import systemd
 from handlerd.bus.connection import BusError, Connection
 from handlerd.bus.peers import logind
 from handlerd.errors import bad_setup
-from handlerd.machine.lock_events import Lock, Session
+from handlerd.machine.lock.events import Lock, Session
 from handlerd.worker import Worker
 
 

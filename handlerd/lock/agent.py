@@ -20,9 +20,9 @@ from handlerd.lock.ledger import Ledger
 from handlerd.lock.policy import Policy
 from handlerd.lock.targets import Targets
 from handlerd.logs import log
-from handlerd.machine import lock_events as events
 from handlerd.machine.events import Reason
-from handlerd.machine.lock_router import LockRouter
+from handlerd.machine.lock import events
+from handlerd.machine.lock.router import LockRouter
 from handlerd.state_file import Record, now
 
 # logind grants 5 s by default.

@@ -9,8 +9,8 @@ from handlerd.errors import Refusal
 from handlerd.lock import actions
 from handlerd.lock.policy import Policy
 from handlerd.logs import audit, log
-from handlerd.machine import lock_events as events
-from handlerd.machine.lock_events import Lock, Session
+from handlerd.machine.lock import events
+from handlerd.machine.lock.events import Lock, Session
 
 _COMMAND_PATIENCE = 2.0
 

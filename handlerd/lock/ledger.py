@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from handlerd.bus.follower import Absent, Attached, Changed, LevelChanged, News, Transition
-from handlerd.machine.lock_events import Lock, Lost, Origin
+from handlerd.machine.lock.events import Lock, Lost, Origin
 from handlerd.state_file import now
 
 DAEMON_LOST = "daemon-lost"

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from handlerd.config import Config
-from handlerd.machine.lock_events import SECOND, Settings
+from handlerd.machine.lock.events import SECOND, Settings
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Any
 
-from handlerd.machine.lock import UNSENT, Debt
-from handlerd.machine.lock_events import Lock, Lost, Origin
+from handlerd.machine.lock.debt import UNSENT, Debt
+from handlerd.machine.lock.events import Lock, Lost, Origin
 
 
 def dump(debts: Iterable[Debt], not_taken_over: Iterable[Lost]) -> dict[str, Any]:

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterable, Mapping
 from handlerd.errors import Failure, Refusal, cancelled, internal_error
 from handlerd.machine import effects, events
 from handlerd.machine.events import Reason
-from handlerd.machine.history import History, Seen
-from handlerd.machine.levels import Levels
-from handlerd.machine.login import Login, not_at_the_machine
-from handlerd.machine.reader import Reader
+from handlerd.machine.login.attempt import Login, not_at_the_machine
+from handlerd.machine.login.levels import Levels
+from handlerd.machine.presence.history import History, Seen
+from handlerd.machine.presence.reader import Reader
 from handlerd.mechanism import Mechanism
 
 

@@ -1,4 +1,4 @@
-"""Tells the machines of machine/screen.py what the desktop does, and carries out their effects."""
+"""Tells the machines of machine/lock/screen.py what the desktop does, and carries out their effects."""
 
 import asyncio
 from collections.abc import Callable
@@ -9,7 +9,7 @@ from handlerd.bus.connection import Connection
 from handlerd.bus.peers import desktop
 from handlerd.bus.peers.own_session import OwnSession
 from handlerd.errors import Refusal
-from handlerd.machine.screen import Confirmation, Effect, Saver, hint_is_ours
+from handlerd.machine.lock.screen import Confirmation, Effect, Saver, hint_is_ours
 from handlerd.session import lockers
 
 

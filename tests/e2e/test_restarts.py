@@ -135,7 +135,7 @@ def start_faulty_daemon(desk, patch):
 @pytest.mark.parametrize(
     "victim",
     [
-        "handlerd.machine.login.Login.ask_for_pin",
+        "handlerd.machine.login.attempt.Login.ask_for_pin",
         "handlerd.daemon.insertion.Insertion.examine",
         "handlerd.daemon.card_work.CardWork.examine",
     ],

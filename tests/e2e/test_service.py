@@ -9,9 +9,9 @@ from dbus_next import Variant
 
 from handlerd.demo.stack import wait_for
 from handlerd.errors import Failure
-from handlerd.machine import ownership, reader
 from handlerd.machine.effects import Ask
 from handlerd.machine.events import Reason
+from handlerd.machine.presence import ownership, reader
 from tests.support.cards import PIN
 from tests.support.desk import AUTHENTICATED, READER, lost
 from tests.support.peer import NAME, PROPERTIES

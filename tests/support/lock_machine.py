@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from handlerd.machine import lock_events as events
-from handlerd.machine.lock_events import SECOND, Lock, Origin, Session, Settings
-from handlerd.machine.lock_router import LockRouter
+from handlerd.machine.lock import events
+from handlerd.machine.lock.events import SECOND, Lock, Origin, Session, Settings
+from handlerd.machine.lock.router import LockRouter
 
 
 class Agent:

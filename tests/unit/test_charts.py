@@ -6,8 +6,10 @@ import itertools
 import pytest
 
 from handlerd.errors import Failure, Refusal
-from handlerd.machine import effects, events, levels, login, ownership, reader
+from handlerd.machine import effects, events
 from handlerd.machine.core import Core
+from handlerd.machine.login import attempt, levels
+from handlerd.machine.presence import ownership, reader
 from handlerd.mechanism import Mechanism
 from statecharts import draw
 
@@ -69,7 +71,7 @@ def test_ownership_cell(state, event, cell):
 @pytest.mark.parametrize(("state", "event", "cell"), cells("login"))
 def test_login_cell(state, event, cell):
     emitted = []
-    model = login.Login(events.Begin(1, "alice"), emitted.append, None)
+    model = attempt.Login(events.Begin(1, "alice"), emitted.append, None)
     model.state, model.reader = state, reader.Reader("reader", None, None)
     detail = model.reader if "card_found" in event else Refusal(Failure.CARD_ERROR, "No.")
     detail = "pin" if event == "pin_entered" else None if event == "ask_anyway" else detail

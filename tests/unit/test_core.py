@@ -6,7 +6,7 @@ from handlerd.errors import Failure, Refusal
 from handlerd.machine import effects, events
 from handlerd.machine.core import Core
 from handlerd.machine.events import Identity, Reason, Slot
-from handlerd.machine.reader import Reader
+from handlerd.machine.presence.reader import Reader
 
 ALICE, BOB = Identity("piv", "a", "alice"), Identity("piv", "b", "bob")
 ANONYMOUS = Identity("enroller")

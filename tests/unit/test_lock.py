@@ -2,9 +2,9 @@
 
 import pytest
 
-from handlerd.machine import lock_events as events
-from handlerd.machine.lock import Debt, Facts
-from handlerd.machine.lock_events import SECOND, Act, Alarm, Lock, Origin, Repeat, Session, Settings
+from handlerd.machine.lock import events
+from handlerd.machine.lock.debt import Debt, Facts
+from handlerd.machine.lock.events import SECOND, Act, Alarm, Lock, Origin, Repeat, Session, Settings
 from tests.support.lock_machine import Agent
 from tests.unit.test_charts import cells, outcome
 

@@ -3,7 +3,7 @@
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from handlerd.machine.lock_events import SECOND
+from handlerd.machine.lock.events import SECOND
 from tests.support.lock_machine import Agent
 
 STEPS = (

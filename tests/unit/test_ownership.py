@@ -7,7 +7,7 @@ from handlerd.machine import effects, events
 from handlerd.machine.core import Core
 from handlerd.machine.effects import Step
 from handlerd.machine.events import Identity, Reason, Slot
-from handlerd.machine.history import MAX_CARDS, model_of
+from handlerd.machine.presence.history import MAX_CARDS, model_of
 
 ALICE, BOB = Identity("piv", "a", "alice"), Identity("piv", "b", "bob")
 SPARE, STRANGER = Identity("piv", "s", "alice"), Identity("piv", "x")

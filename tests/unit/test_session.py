@@ -2,7 +2,7 @@
 
 import pytest
 
-from handlerd.machine.screen import Confirmation, Effect, Saver
+from handlerd.machine.lock.screen import Confirmation, Effect, Saver
 from handlerd.session import notices
 
 

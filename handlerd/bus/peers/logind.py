@@ -10,7 +10,7 @@ from dbus_next.message import Message
 from handlerd.bus import PROPERTIES
 from handlerd.bus.client import plain
 from handlerd.bus.connection import BUS, BusError, Connection
-from handlerd.machine.lock_events import Session
+from handlerd.machine.lock.events import Session
 from handlerd.state_file import now
 
 NAME = "org.freedesktop.login1"

@@ -12,7 +12,7 @@ from handlerd.bus.client import plain
 from handlerd.bus.connection import TIMEOUT, BusError, Connection
 from handlerd.bus.follower import watch_owner
 from handlerd.bus.peers import logind
-from handlerd.machine.lock_events import Session
+from handlerd.machine.lock.events import Session
 
 _RETRY_SECONDS = 5.0
 

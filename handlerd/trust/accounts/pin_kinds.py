@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from handlerd import files
-from handlerd.machine.entry import long_length
+from handlerd.machine.login.entry import long_length
 
 _SUFFIXES = {False: "digits", True: "letters"}
 

@@ -10,11 +10,11 @@ A session that was opened afterwards in any other way, by password above all, ow
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
-from handlerd.machine import lock_events as events
 from handlerd.machine.chart import Chart, Table
-from handlerd.machine.lock_events import SECOND, Lock, Session, Settings
-from handlerd.machine.lock_sessions import SessionHistory, lockable
-from handlerd.machine.screen import hint_is_ours
+from handlerd.machine.lock import events
+from handlerd.machine.lock.events import SECOND, Lock, Session, Settings
+from handlerd.machine.lock.screen import hint_is_ours
+from handlerd.machine.lock.sessions import SessionHistory, lockable
 
 _FIRST_DELAY = SECOND // 2
 _MAX_DELAY = 30 * SECOND

@@ -5,8 +5,8 @@ from collections.abc import Callable, Collection, Iterator
 from handlerd.machine import effects
 from handlerd.machine.chart import Chart, Table
 from handlerd.machine.events import Fact, Identified, Identity, Reason, Slot, Watched
-from handlerd.machine.history import History
-from handlerd.machine.ownership import Ownership
+from handlerd.machine.presence.history import History
+from handlerd.machine.presence.ownership import Ownership
 
 _LEAVES = {
     "removed": ("empty", "report_loss", "release"),

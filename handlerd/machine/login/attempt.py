@@ -10,12 +10,12 @@ from dataclasses import replace
 
 from handlerd.errors import Failure, Refusal, bad_setup
 from handlerd.machine import effects
-from handlerd.machine.advice import with_next_step
 from handlerd.machine.chart import Chart, Table
-from handlerd.machine.entry import Entry, not_like_the_pin
 from handlerd.machine.events import Begin, Identity, Outcome, Proved, Ready, Refused
-from handlerd.machine.levels import Levels
-from handlerd.machine.reader import Reader
+from handlerd.machine.login.advice import with_next_step
+from handlerd.machine.login.entry import Entry, not_like_the_pin
+from handlerd.machine.login.levels import Levels
+from handlerd.machine.presence.reader import Reader
 from handlerd.mechanism import CARD, Mechanism
 from handlerd.text import LAST_TRY, pad_prompt, pin_prompt, tries_notice
 

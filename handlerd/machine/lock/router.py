@@ -2,10 +2,10 @@
 
 import itertools
 
-from handlerd.machine import lock_events as events
 from handlerd.machine.events import Reason
-from handlerd.machine.lock import TABLE, Debt, Facts
-from handlerd.machine.lock_events import SECOND, Origin
+from handlerd.machine.lock import events
+from handlerd.machine.lock.debt import TABLE, Debt, Facts
+from handlerd.machine.lock.events import SECOND, Origin
 
 # For this long after a sleep, a reader that lost its power may still report a removal.
 AFTER_SLEEP = 30 * SECOND

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Iterable
 
 from handlerd.machine import effects
 from handlerd.machine.chart import Chart, Table
-from handlerd.machine.reader import Reader
+from handlerd.machine.presence.reader import Reader
 from handlerd.mechanism import CARD, Ladder, Mechanism
 
 # One level of one person. `next` is the level whose mechanisms are run to raise theirs.

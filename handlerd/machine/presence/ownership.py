@@ -14,7 +14,7 @@ from handlerd.machine import effects
 from handlerd.machine.chart import Chart, Table
 from handlerd.machine.effects import Step
 from handlerd.machine.events import Fact, Hidden, Identified, Identity, LookupFailed, Unreadable
-from handlerd.machine.history import History
+from handlerd.machine.presence.history import History
 
 _SETTLES = {
     "owner_found": ("known", "note_answer"),

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from handlerd.errors import Failure, Refusal
 from handlerd.machine.events import Begin
-from handlerd.machine.reader import Reader
+from handlerd.machine.presence.reader import Reader
 
 # A lock screen that asks only one question cannot ask "are you sure?". There, this ending
 # confirms the last try. It also says "this is my PIN" for a PIN that has been changed.

@@ -1,0 +1,1 @@
+"""Is a lock owed, and how is it delivered?"""

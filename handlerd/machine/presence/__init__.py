@@ -1,0 +1,1 @@
+"""Is a card in, and whose is it?"""
