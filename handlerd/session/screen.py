@@ -1,4 +1,4 @@
-"""Tells the machines of machine/lock/screen.py what the desktop does, and carries out their effects."""
+"""Tells the session helper's machines what the desktop does, and carries out their effects."""
 
 import asyncio
 from collections.abc import Callable
