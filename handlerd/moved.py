@@ -24,7 +24,7 @@ MOVED = {
     "handlerd.machine.lock_sessions": "handlerd.machine.lock.sessions",
     "handlerd.machine.ownership": "handlerd.machine.presence.ownership",
     "handlerd.machine.reader": "handlerd.machine.presence.reader",
-    "handlerd.machine.screen": "handlerd.machine.lock.screen",
+    "handlerd.machine.screen": "handlerd.machine.lock.session_helper",
     "handlerd.properties": "handlerd.key_value_file",
     "handlerd.record": "handlerd.state_file",
     "handlerd.station.bench": "handlerd.station.personalization",

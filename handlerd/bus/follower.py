@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 from dbus_next.message import Message
@@ -10,43 +9,8 @@ from dbus_next.message import Message
 from handlerd.bus import NAME, PATH, PROPERTIES
 from handlerd.bus.client import get_all, plain
 from handlerd.bus.connection import BusError, Connection, bus_method, new_owner, owner_rule
+from handlerd.machine.news import Absent, Attached, Changed, LevelChanged, News, Transition
 
-
-@dataclass(frozen=True)
-class Attached:
-    """The daemon with this unique name runs, and these are all its properties."""
-
-    owner: str
-    properties: dict[str, Any]
-
-
-@dataclass(frozen=True)
-class Absent:
-    """No daemon runs: none did at the start, or it has just gone."""
-
-
-@dataclass(frozen=True)
-class Changed:
-    properties: dict[str, Any]
-
-
-@dataclass(frozen=True)
-class Transition:
-    """One of the three signals about a card."""
-
-    signal: str
-    user: str
-    reader: str
-    reason: str = ""
-
-
-@dataclass(frozen=True)
-class LevelChanged:
-    user: str
-    level: int
-
-
-News = Attached | Absent | Changed | Transition | LevelChanged
 _TRANSITIONS = ("Authenticated", "Unauthenticated", "CardPresented")
 
 

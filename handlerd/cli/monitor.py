@@ -7,8 +7,9 @@ from datetime import datetime
 from typing import Any
 
 from handlerd.bus.connection import BusError, Connection
-from handlerd.bus.follower import Absent, Attached, Changed, LevelChanged, News, Transition, follow
+from handlerd.bus.follower import follow
 from handlerd.cli import terminal
+from handlerd.machine.news import Absent, Attached, Changed, LevelChanged, News, Transition
 from handlerd.text import printable
 
 

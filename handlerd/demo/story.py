@@ -7,12 +7,13 @@ from pathlib import Path
 
 from handlerd.bus.client import Client, Question
 from handlerd.bus.connection import Connection
-from handlerd.bus.follower import Absent, Attached, Changed, News, Transition, follow
+from handlerd.bus.follower import follow
 from handlerd.demo import namespace
 from handlerd.demo.stack import READERS, Stack
 from handlerd.demo.states import States
 from handlerd.errors import Failure, Refusal
 from handlerd.machine.effects import Ask
+from handlerd.machine.news import Absent, Attached, Changed, News, Transition
 from handlerd.trust.certificates import to_der
 from handlerd.virtual.chip import YUBIKEY_ATR, Chip
 from handlerd.virtual.issuer import Issuer, new_key

@@ -4,13 +4,14 @@ import asyncio
 from collections.abc import Callable
 
 from handlerd.bus.connection import Connection
-from handlerd.bus.follower import News, Transition, follow
+from handlerd.bus.follower import follow
 from handlerd.bus.peers import logind
 from handlerd.config import Config
 from handlerd.doctor import Finding
 from handlerd.errors import Refusal
-from handlerd.machine.lock.screen import hint_is_ours
+from handlerd.machine.lock.session_helper import hint_is_ours
 from handlerd.machine.lock.sessions import lockable
+from handlerd.machine.news import News, Transition
 
 _TIME_TO_PULL = 30
 _TIME_TO_LOCK = 5

@@ -10,7 +10,7 @@ from typing import Any
 
 from handlerd import config, systemd
 from handlerd.bus.connection import BusError, Connection
-from handlerd.bus.follower import Absent, Attached, Changed, News, Transition, follow
+from handlerd.bus.follower import follow
 from handlerd.bus.peers.session_watcher import SessionWatcher
 from handlerd.bus.peers.sleep import guard_sleep
 from handlerd.errors import Refusal
@@ -23,6 +23,7 @@ from handlerd.logs import log
 from handlerd.machine.events import Reason
 from handlerd.machine.lock import events
 from handlerd.machine.lock.router import LockRouter
+from handlerd.machine.news import Absent, Attached, Changed, News, Transition
 from handlerd.state_file import Record, now
 
 # logind grants 5 s by default.

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from handlerd.bus.follower import Absent, Attached, Changed, LevelChanged, News, Transition
 from handlerd.machine.lock.events import Lock, Lost, Origin
+from handlerd.machine.news import Absent, Attached, Changed, LevelChanged, News, Transition
 from handlerd.state_file import now
 
 DAEMON_LOST = "daemon-lost"

@@ -7,11 +7,12 @@ from contextlib import suppress
 from typing import Any
 
 from handlerd.bus.connection import Connection
-from handlerd.bus.follower import Absent, Attached, Changed, News, Transition, follow
+from handlerd.bus.follower import follow
 from handlerd.bus.peers import desktop
 from handlerd.bus.peers.own_session import OwnSession
 from handlerd.errors import Refusal
 from handlerd.logs import log
+from handlerd.machine.news import Absent, Attached, Changed, News, Transition
 from handlerd.session import gnome
 from handlerd.session.notices import Notices
 from handlerd.session.screen import Screen

@@ -2,10 +2,10 @@
 
 import json
 
-from handlerd.bus.follower import Absent, Attached, Changed, Transition
 from handlerd.lock import saved_debts
 from handlerd.lock.ledger import Ledger
 from handlerd.machine.lock.events import Lock, Lost, Origin
+from handlerd.machine.news import Absent, Attached, Changed, Transition
 from tests.support.lock_machine import Agent
 
 READERS = {

@@ -2,7 +2,7 @@
 
 import pytest
 
-from handlerd.machine.lock.screen import Confirmation, Effect, Saver
+from handlerd.machine.lock.session_helper import Confirmation, Effect, Saver
 from handlerd.session import notices
 
 

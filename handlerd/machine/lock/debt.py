@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from handlerd.machine.chart import Chart, Table
 from handlerd.machine.lock import events
 from handlerd.machine.lock.events import SECOND, Lock, Session, Settings
-from handlerd.machine.lock.screen import hint_is_ours
+from handlerd.machine.lock.session_helper import hint_is_ours
 from handlerd.machine.lock.sessions import SessionHistory, lockable
 
 _FIRST_DELAY = SECOND // 2

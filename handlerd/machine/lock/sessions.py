@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from handlerd.machine.lock.events import SECOND, Session
-from handlerd.machine.lock.screen import hint_is_ours
+from handlerd.machine.lock.session_helper import hint_is_ours
 
 TIME_TO_START = 60 * SECOND  # from a grant to its session, and from there to a listening desktop
 TIME_TO_UNLOCK = 5 * SECOND  # from a grant until the locker has gone
