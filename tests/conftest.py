@@ -31,6 +31,7 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "needs_root: needs real root, for other user ids")
+    config.addinivalue_line("markers", "agent: the desk runs a lock agent too")
     if config.getoption("reader"):
         if not config.getoption("destroy_with"):
             raise pytest.UsageError("--reader needs --destroy-with=FILE")

@@ -10,10 +10,11 @@ from tests.support.remote import TokenDesk
 from tests.support.usb import UsbPort
 
 
-def desk_of(kind):
+def desk_of(kind, request):
     directory = Path(tempfile.mkdtemp(dir="/run"))
     directory.chmod(0o755)
     with kind(directory) as desk:
+        desk.with_agent = bool(request.node.get_closest_marker("agent"))
         yield desk
         logs = {name: desk.log(name) for name in ("daemon", "agent") if name in desk.processes}
         for peer in desk.peers:
@@ -27,15 +28,15 @@ def desk_of(kind):
 
 
 @pytest.fixture
-def bare_desk():
+def bare_desk(request):
     """A desk on which nothing runs yet."""
-    yield from desk_of(Desk)
+    yield from desk_of(Desk, request)
 
 
 @pytest.fixture
-def remote():
+def remote(request):
     """The same, with tokens for readers."""
-    yield from desk_of(TokenDesk)
+    yield from desk_of(TokenDesk, request)
 
 
 @pytest.fixture

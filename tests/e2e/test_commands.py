@@ -24,6 +24,7 @@ def expect_failure(done, status, text):
     assert "Traceback" not in done.stderr
 
 
+@pytest.mark.agent
 @pytest.mark.parametrize("kind", KINDS)
 def test_enrol_log_in_list_and_remove_with_the_daemon_running(desk, kind):
     card = desk.present(Card(kind), user="")
@@ -50,6 +51,7 @@ def test_enrol_log_in_list_and_remove_with_the_daemon_running(desk, kind):
     assert desk.run("enrollments", "--json").stdout == "[]\n"
 
 
+@pytest.mark.agent
 def test_card_enrolled_a_moment_ago_locks_when_pulled(desk):
     desk.present(Card(), user="")
     assert enroll(desk, "alice").returncode == 0
@@ -159,6 +161,7 @@ def test_login_on_a_terminal_waits_for_the_card_and_says_when_it_has_left(desk):
     assert card.pins_sent == 1
 
 
+@pytest.mark.agent
 def test_monitor_prints_transitions_and_the_daemon_going(desk):
     with subprocess.Popen([*HANDLERD, "monitor", "--json"], stdout=subprocess.PIPE) as monitor:
         assert json.loads(monitor.stdout.readline())["event"] == "DaemonRunning"
@@ -207,6 +210,7 @@ def test_every_command_has_help(bare_desk, command):
     assert done.stdout.startswith(f"usage: handlerd {command}")
 
 
+@pytest.mark.agent
 def test_demo_plays_by_itself_without_a_terminal_and_leaves_our_pcscd_alone(desk):
     desk.log_in(desk.enrolled())
     done = desk.run("demo")

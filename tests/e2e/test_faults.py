@@ -44,7 +44,9 @@ def test_card_that_answers_nonsense_is_refused_and_the_next_one_works(remote, an
     remote.log_in(good)
 
 
+@pytest.mark.agent
 def test_card_that_never_answers_is_refused_in_time_and_still_locks(remote):
+    remote.shorten("daemon.insertion", CHECK_SECONDS=3)
     card, never = remote.start_all().log_in(remote.enrolled()), threading.Event()
     card.tamper = lambda _, answer: never.wait(120) and answer
     assert remote.peer.login().result(60) == "Timeout"
@@ -82,6 +84,7 @@ def disk(remote):
     assert libc.umount2(bytes(directory), _DETACH) == 0
 
 
+@pytest.mark.agent
 @pytest.mark.parametrize(("how", "words"), [("full", "No space"), ("read-only", "Read-only")])
 def test_broken_disk_refuses_an_enrolment_and_stops_neither_login_nor_lock(
     remote, disk, how, words
@@ -100,6 +103,7 @@ def test_broken_disk_refuses_an_enrolment_and_stops_neither_login_nor_lock(
     wait_for((disk / "run/daemon.json").exists, "the record")
 
 
+@pytest.mark.agent
 def test_clock_that_jumps_locks_nobody_and_refuses_by_name(remote):
     (clock := remote.directory / "clock").write_text("+0")
     source, library = Path(__file__).parents[1] / "support/clock.c", remote.directory / "clock.so"

@@ -25,6 +25,7 @@ BAD = {
 }
 
 
+@pytest.mark.agent
 @pytest.mark.parametrize("fault", BAD)
 def test_no_bad_trust_file_keeps_the_daemon_from_locking(bare_desk, fault):
     desk = bare_desk
@@ -39,6 +40,7 @@ def test_no_bad_trust_file_keeps_the_daemon_from_locking(bare_desk, fault):
     desk.expect_locks(("alice", "removed"))
 
 
+@pytest.mark.agent
 def test_ca_file_that_goes_bad_locks_nobody(desk):
     desk.log_in(desk.enrolled())
     (desk.directory / "ca.pem").write_text("half a download")
@@ -55,6 +57,7 @@ def test_odd_certificate_gives_no_python_warning(bare_desk):
     assert "Warning" not in bare_desk.run("explain", str(path)).stderr
 
 
+@pytest.mark.agent
 @pytest.mark.parametrize("how", ["enrolment", "rule"])
 def test_card_of_two_accounts_logs_in_one_and_locks_both(bare_desk, how):
     desk = bare_desk
@@ -72,6 +75,7 @@ def test_card_of_two_accounts_logs_in_one_and_locks_both(bare_desk, how):
     desk.expect_locks(("alice", "removed"), ("bob", "removed"))
 
 
+@pytest.mark.agent
 def test_unenrolling_one_account_leaves_the_other(desk):
     card = desk.enrolled()
     desk.store.add("bob", "piv", card.certificate, pinned=False)

@@ -14,6 +14,8 @@ from tests.support.desk import READER
 MESSAGE = b"signed by a program that is not ours"
 pytestmark = pytest.mark.parametrize("key_type", [Key.RSA_2048, Key.P_256, Key.P_384])
 
+pytestmark = pytest.mark.agent
+
 
 def run(*argv):
     return subprocess.run(argv, capture_output=True, check=True, timeout=60).stdout

@@ -90,6 +90,7 @@ def whole_life(desk, card, *options):
     pull_and_expect_lock(desk)
 
 
+@pytest.mark.agent
 @pytest.mark.parametrize("name", TOKENS)
 def test_whole_life(remote, name):
     make, options = TOKENS[name]
@@ -116,6 +117,7 @@ def test_whole_life(remote, name):
     assert remote.peer.authenticate(PIN) == "BadSignature"
 
 
+@pytest.mark.agent
 def test_openpgp_card_with_the_same_serial_and_another_key_gets_no_pin(desk):
     enrol(desk, openpgp_card(), PINNED)
     pull_and_expect_lock(desk)
@@ -183,6 +185,7 @@ ONLY_LOCK = {
 }
 
 
+@pytest.mark.agent
 @pytest.mark.parametrize("name", ONLY_LOCK)
 def test_lock_only(remote, name):
     desk, card = remote.start_all(), ONLY_LOCK[name](7)
@@ -202,6 +205,7 @@ def test_lock_only(remote, name):
     desk.peer.expect(lost("removed", ""))
 
 
+@pytest.mark.agent
 def test_card_that_shows_a_lock_only_stand_in_as_its_certificate_cannot_log_in(desk):
     enrol(desk, card := empty_piv(serial=7), "--lock-only")
     desk.enrolled(owner="another card")

@@ -27,6 +27,8 @@ account = "root"
 """
 SENSOR = Path(__file__).parents[2] / "examples/sensor.py"
 
+pytestmark = pytest.mark.agent
+
 
 def level(desk):
     return desk.peer.call("GetLevel", "s", "alice")
@@ -124,6 +126,7 @@ def test_handler_is_asked_and_only_its_own_connection_is_heard(remote):
 
 
 def test_sensor_that_comes_back_calls_no_lock_off_and_one_that_hangs_locks(remote):
+    remote.shorten("bus.handlers", _PING_SECONDS=2)
     remote.configure(WITH_SENSOR)
     remote.start_all().log_in(remote.enrolled())
     (cable := remote.directory / "carrier").write_text("1")

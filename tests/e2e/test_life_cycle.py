@@ -41,6 +41,7 @@ def succeed(desk, *arguments, stdin=PIN):
     return done
 
 
+@pytest.mark.agent
 @pytest.mark.parametrize("protocol", PROTOCOLS)
 def test_blank_card_to_revoked_card(bare_desk, protocol):
     desk, office = bare_desk, bare_desk.directory
@@ -160,6 +161,7 @@ def fleet(bare_desk):
     return bare_desk.start_all()
 
 
+@pytest.mark.agent
 @pytest.mark.parametrize("kind", KINDS)
 def test_mapped_card_needs_no_enrolment_and_ends_with_its_rule(fleet, kind):
     card = fleet.log_in(fleet_card(kind))
@@ -211,6 +213,7 @@ def test_enrolment_comes_before_the_rules_and_explain_says_so(fleet):
     assert (fleet.peer.authenticate(PIN), card.pins_sent) == ("WrongCard", 1)
 
 
+@pytest.mark.agent
 def test_refresh_locks_for_a_revocation_and_for_nothing_less(bare_desk):
     desk = bare_desk
     (listed := desk.directory / "ca.crl").write_bytes(crl(CA))

@@ -49,6 +49,7 @@ def test_no_other_program_inherits_the_pin(desk, card):
     assert not card.applet.pin.verified
 
 
+@pytest.mark.agent
 def test_card_without_the_piv_logout_is_reset_instead(desk):
     card = desk.log_in(desk.enrolled(has_logout=False))
     assert not card.applet.pin.verified
@@ -109,6 +110,7 @@ def test_what_cannot_be_a_pin_never_reaches_the_card(desk, card):
     assert card.pins_sent == 0
 
 
+@pytest.mark.agent
 def test_wrong_pin_does_not_end_an_earlier_authentication(desk, card):
     desk.log_in(card)
     assert desk.peer.authenticate(WRONG_PIN) == "WrongPin"
@@ -128,6 +130,7 @@ def test_pin_goes_to_the_card_that_is_in_when_it_is_entered(desk, card, back):
     assert (attempt.result(30), card.pins_sent) == ((None, 1) if back else ("CardRemoved", 0))
 
 
+@pytest.mark.agent
 def test_removal_right_after_the_signature_drops_it(desk, card):
     def leave_after_signing(apdu, response):
         if is_signing(card.commands[-2]):
@@ -158,6 +161,7 @@ def test_copied_certificate_with_another_key_is_refused(desk, card):
     expect_refusal(desk, "BadSignature")
 
 
+@pytest.mark.agent
 def test_replayed_response_is_refused(desk, card):
     recorded = {}
     card.tamper = lambda apdu, response: (
@@ -210,6 +214,7 @@ def test_refusals_without_a_card(desk):
     assert desk.peer.authenticate(PIN) == "NoCard"
 
 
+@pytest.mark.agent
 def test_damaged_enrolment_is_named_still_locks_and_stops_nobody_else(desk):
     card = desk.enrolled()
     path = desk.directory / f"state/enrollments/alice/{card.fingerprint}.json"
@@ -280,6 +285,7 @@ def test_attempt_left_at_the_prompt_keeps_nobody_out(desk, card):
     assert desk.peer.authenticate(PIN) is None
 
 
+@pytest.mark.agent
 def test_stuck_card_delays_neither_another_login_nor_a_lock(desk):
     release = threading.Event()
     stuck = desk.present(desk.enrolled(user="bob"), slot=1, user="bob")
@@ -293,6 +299,7 @@ def test_stuck_card_delays_neither_another_login_nor_a_lock(desk):
     assert attempt.result(30) is None
 
 
+@pytest.mark.agent
 def test_each_authentication_refusal_and_lock_is_audited_once(desk):
     desk.present(desk.enrolled())
     desk.peer.authenticate(WRONG_PIN)

@@ -88,6 +88,7 @@ def test_doctor_has_the_fix_for_gpg(tmp_path):
     assert [finding.status for finding in gpg_check.sharing(account)] == ["ok"]
 
 
+@pytest.mark.agent
 def test_ssh_agent_with_libykcs11_signs_after_each_command(desk):
     desk.kill("pcscd")
     desk.start_pcscd("Yubico YubiKey")  # the library takes no other reader

@@ -77,6 +77,7 @@ def gpg_holding(reader):
     scard.SCardReleaseContext(context)
 
 
+@pytest.mark.agent
 @pytest.mark.parametrize("reboot", [False, True])
 def test_usb_token_that_gpg_holds_locks_after_a_restart(bare_desk, port, reboot):
     desk = bare_desk
@@ -94,6 +95,7 @@ def test_usb_token_that_gpg_holds_locks_after_a_restart(bare_desk, port, reboot)
         wait_for(lambda: ("alice", "reader-lost") in desk.locks(), "the lock")
 
 
+@pytest.mark.agent
 @pytest.mark.parametrize("fault", FAULTS)
 def test_card_that_fails_at_first_is_read_once_it_works(desk, fault):
     card = desk.present(failing(desk.enrolled(), FAULTS[fault]), user="")
@@ -104,6 +106,7 @@ def test_card_that_fails_at_first_is_read_once_it_works(desk, fault):
     expect_pull_to_lock(desk)
 
 
+@pytest.mark.agent
 @pytest.mark.parametrize("fault", FAULTS)
 def test_card_that_never_works_locks_whoever_last_had_one_like_it(desk, fault):
     card = use_once(desk, desk.enrolled())
@@ -114,6 +117,7 @@ def test_card_that_never_works_locks_whoever_last_had_one_like_it(desk, fault):
     expect_pull_to_lock(desk)
 
 
+@pytest.mark.agent
 def test_card_that_is_pulled_before_it_answers_locks(remote):
     card, release = use_once(remote.start_all(), remote.enrolled()), threading.Event()
     card.commands.clear()
@@ -124,6 +128,7 @@ def test_card_that_is_pulled_before_it_answers_locks(remote):
     release.set()
 
 
+@pytest.mark.agent
 def test_enroller_card_locks_its_last_owner_before_the_pin(desk):
     card = desk.log_in(desk.enrolled("enroller"))
     expect_pull_to_lock(desk)
@@ -134,6 +139,7 @@ def test_enroller_card_locks_its_last_owner_before_the_pin(desk):
     expect_pull_to_lock(desk)
 
 
+@pytest.mark.agent
 def test_strangers_card_and_a_sim_lock_nobody_although_they_look_the_same(desk):
     card = use_once(desk, desk.enrolled())
     for other, why in ((Card(owner="mallory"), "not enrolled"), (Chip(atr=card.atr), "neither")):
@@ -150,6 +156,7 @@ def test_unreadable_card_is_not_presumed_for_someone_whose_card_is_elsewhere(des
     expect_pull_to_lock_nobody(desk)
 
 
+@pytest.mark.agent
 def test_unenrolling_the_last_card_ends_the_presumption(desk):
     card = use_once(desk, desk.enrolled())
     desk.insert(failing(card))
@@ -158,6 +165,7 @@ def test_unenrolling_the_last_card_ends_the_presumption(desk):
     expect_pull_to_lock_nobody(desk)
 
 
+@pytest.mark.agent
 @pytest.mark.parametrize("answer", [b"", FAULTS["no status"], FAULTS["chip failure"]])
 def test_token_that_lost_its_power_is_reset_although_a_browser_is_connected(remote, answer):
     """A real reader passes an empty answer on as a transmit error; vpcd would drop the card."""
@@ -192,6 +200,7 @@ def fleet(bare_desk, request):
         yield bare_desk.start_all()
 
 
+@pytest.mark.agent
 def test_mapped_card_gets_its_owner_when_the_directory_is_back(fleet):
     with account_missing("alice"):
         fleet.present(fleet.card, user="alice" if fleet.has_directory else "")
@@ -202,6 +211,7 @@ def test_mapped_card_gets_its_owner_when_the_directory_is_back(fleet):
     expect_pull_to_lock(fleet)
 
 
+@pytest.mark.agent
 def test_mapped_card_locks_at_a_boot_before_the_directory(fleet):
     use_once(fleet, fleet.card)
     with account_missing("alice"):
@@ -211,6 +221,7 @@ def test_mapped_card_locks_at_a_boot_before_the_directory(fleet):
         expect_pull_to_lock(fleet)
 
 
+@pytest.mark.agent
 def test_directory_that_goes_down_disowns_nobody(fleet):
     fleet.log_in(fleet.card)
     with account_missing("alice"):
@@ -218,6 +229,7 @@ def test_directory_that_goes_down_disowns_nobody(fleet):
         fleet.expect_undisturbed()
 
 
+@pytest.mark.agent
 def test_card_locks_while_the_enrolments_cannot_be_read(desk):
     card, store = use_once(desk, desk.enrolled()), desk.directory / "state/enrollments"
     store.rename(kept := store.with_name("kept"))
@@ -231,6 +243,7 @@ def test_card_locks_while_the_enrolments_cannot_be_read(desk):
     expect_pull_to_lock(desk)
 
 
+@pytest.mark.agent
 def test_damaged_history_is_reported_and_replaced(desk):
     card, history = use_once(desk, desk.enrolled()), desk.directory / "state/history/cards.json"
     wait_for(history.exists, "the history")
@@ -241,6 +254,7 @@ def test_damaged_history_is_reported_and_replaced(desk):
     wait_for(lambda: card.fingerprint in history.read_text(), "the new history")
 
 
+@pytest.mark.agent
 def test_renewed_certificate_locks_and_the_login_says_to_enrol_again(desk):
     desk.enrolled()
     renewed = desk.present(Card())
@@ -255,6 +269,7 @@ def test_renewed_certificate_locks_and_the_login_says_to_enrol_again(desk):
     assert desk.peer.authenticate(PIN) is None
 
 
+@pytest.mark.agent
 def test_certificate_that_is_renewed_while_the_card_is_in_locks_nothing(desk):
     card = desk.log_in(desk.enrolled())
     card.applet.certificate = to_der(Card().certificate)
@@ -263,6 +278,7 @@ def test_certificate_that_is_renewed_while_the_card_is_in_locks_nothing(desk):
     desk.expect_undisturbed()
 
 
+@pytest.mark.agent
 def test_empty_card_that_gets_a_key_and_is_enrolled_locks_without_a_reinsertion(desk):
     card = Card()
     certificate, card.applet.certificate = card.applet.certificate, None

@@ -92,6 +92,7 @@ def test_firewall_is_no_wrong_pin_and_the_last_try_is_still_known(remote, status
     assert not card.applet.pin.verified
 
 
+@pytest.mark.agent
 @both_ways
 def test_removal_ends_the_entry_while_another_reader_goes_on(remote, way):
     with_pad(remote, way)
@@ -129,6 +130,7 @@ def test_direct_entry_that_was_cancelled_grants_nothing(remote):
     assert (card.pins_sent, remote.peer.is_authenticated()) == (2, False)
 
 
+@pytest.mark.agent
 @both_ways
 def test_reader_that_refuses_the_request_locks_nobody(remote, way):
     with_pad(remote, way)

@@ -2,7 +2,6 @@
 
 import json
 import subprocess
-import sys
 
 import pytest
 
@@ -65,6 +64,7 @@ def test_whole_life(remote, cac):
     assert remote.peer.authenticate(PIN) == "BadSignature"
 
 
+@pytest.mark.agent
 def test_rule_takes_the_certificate_for_logins_and_only_from_its_own_reader(remote, cac):
     with_modules(remote, OPENSC, more=RULE).start_all().insert(cac, 1)
     remote.insert(Chip())
@@ -119,11 +119,8 @@ def test_faulty_module_costs_one_attempt_and_never_the_watch(remote, cac, fault,
     subprocess.run(
         ["gcc", "-shared", "-fPIC", "-o", module, "-xc", "-"], input=source.encode(), check=True
     )
-    with_modules(remote, module, more=RULE).start_all().kill("daemon")
-    code = "import handlerd.cards.pkcs11 as m, handlerd.cli.main as cli; m.SECONDS = 8; cli.main()"
-    remote.start(
-        "daemon", [sys.executable, "-c", code, "run"], lambda: "serving" in remote.log("daemon")
-    )
+    remote.shorten("cards.pkcs11", SECONDS=8)
+    with_modules(remote, module, more=RULE).start_all()
     remote.insert(cac)
     assert owners(remote) == ["alice"]
     (remote.directory / fault).touch()

@@ -38,6 +38,7 @@ def expect_removal(desk):
     assert desk.peer.is_authenticated() is False
 
 
+@pytest.mark.agent
 def test_removal_locks(desk, card):
     desk.log_in(card)
     assert desk.peer.call("GetLevel", "s", "alice") == 1
@@ -46,12 +47,14 @@ def test_removal_locks(desk, card):
     assert desk.peer.call("GetLevel", "s", "alice") == 0
 
 
+@pytest.mark.agent
 def test_removal_locks_someone_who_logged_in_by_password(desk):
     desk.present(desk.enrolled())
     desk.pull()
     expect_removal(desk)
 
 
+@pytest.mark.agent
 def test_reinsertion_needs_the_pin_again(desk, card):
     desk.log_in(card)
     desk.pull()
@@ -62,6 +65,7 @@ def test_reinsertion_needs_the_pin_again(desk, card):
     desk.peer.expect(AUTHENTICATED)
 
 
+@pytest.mark.agent
 def test_swap_while_the_daemon_is_stopped_locks(desk, card):
     desk.log_in(card)
     with desk.stalled("daemon"):
@@ -72,6 +76,7 @@ def test_swap_while_the_daemon_is_stopped_locks(desk, card):
     assert desk.peer.is_authenticated() is False
 
 
+@pytest.mark.agent
 def test_stopping_the_daemon_without_a_swap_does_not_lock(desk, card):
     desk.log_in(card)
     with desk.stalled("daemon"):
@@ -79,6 +84,7 @@ def test_stopping_the_daemon_without_a_swap_does_not_lock(desk, card):
     desk.expect_undisturbed()
 
 
+@pytest.mark.agent
 @pytest.mark.parametrize("kind", ["piv", "enroller"])
 def test_probe_finds_a_swap_that_pcscd_missed(bare_desk, kind):
     bare_desk.configure(f"[cards.{kind}]\nprobe_interval = 0.2\n")
@@ -101,6 +107,7 @@ def test_login_does_not_hide_a_swap_from_the_probe(bare_desk):
     desk.peer.expect(lost("in-doubt"))
 
 
+@pytest.mark.agent
 def test_card_that_fails_once_on_insertion_is_still_watched_for_its_owner(desk):
     card = desk.enrolled()
     card.tamper = lambda _, response: b"\x6f\x00" if len(card.commands) == 3 else response
@@ -110,6 +117,7 @@ def test_card_that_fails_once_on_insertion_is_still_watched_for_its_owner(desk):
     expect_removal(desk)
 
 
+@pytest.mark.agent
 def test_card_that_ignores_the_probe_locks(desk):
     card = desk.log_in(desk.enrolled("enroller"))
     release = threading.Event()
@@ -119,6 +127,7 @@ def test_card_that_ignores_the_probe_locks(desk):
     release.set()
 
 
+@pytest.mark.agent
 def test_unrelated_card_in_a_second_reader_is_nobodys_business(desk, card):
     stranger = desk.present(Card(card.kind, "mallory"), slot=1, user="")
     desk.log_in(card)
@@ -129,6 +138,7 @@ def test_unrelated_card_in_a_second_reader_is_nobodys_business(desk, card):
     assert stranger.pins_sent == 0
 
 
+@pytest.mark.agent
 def test_pulling_a_card_locks_its_owner_only(desk):
     desk.log_in(desk.enrolled())
     desk.log_in(desk.enrolled(user="bob"), slot=1, user="bob")
@@ -138,6 +148,7 @@ def test_pulling_a_card_locks_its_owner_only(desk):
     desk.expect_undisturbed()
 
 
+@pytest.mark.agent
 def test_spare_card_leaves_without_a_lock_while_the_other_is_authenticated(desk):
     desk.log_in(desk.enrolled())
     desk.present(desk.enrolled(owner="alice's spare"), slot=1)
@@ -146,6 +157,7 @@ def test_spare_card_leaves_without_a_lock_while_the_other_is_authenticated(desk)
     desk.expect_undisturbed()
 
 
+@pytest.mark.agent
 @pytest.mark.parametrize("how", [scard.SCARD_RESET_CARD, scard.SCARD_UNPOWER_CARD])
 def test_reset_by_another_program_does_not_lock(desk, card, how):
     desk.log_in(card)
@@ -157,6 +169,7 @@ def test_reset_by_another_program_does_not_lock(desk, card, how):
     desk.expect_undisturbed()
 
 
+@pytest.mark.agent
 def test_exclusive_use_by_another_program_does_not_lock(bare_desk, card):
     bare_desk.configure("[cards.enroller]\nprobe_interval = 0\n")
     desk = bare_desk.start_all()
@@ -183,6 +196,7 @@ def test_probe_keeps_out_exclusive_use_only_while_authenticated(desk):
     wait_for(exclusive, "the probe to let go")
 
 
+@pytest.mark.agent
 def test_card_that_was_busy_at_the_start_is_identified_once_it_is_free(bare_desk):
     desk = bare_desk
     desk.start_bus()
@@ -198,6 +212,7 @@ def test_card_that_was_busy_at_the_start_is_identified_once_it_is_free(bare_desk
     expect_removal(desk)
 
 
+@pytest.mark.agent
 def test_killed_pcscd_locks_and_service_resumes_with_it(desk, card):
     desk.log_in(card)
     desk.kill("pcscd")
@@ -209,8 +224,10 @@ def test_killed_pcscd_locks_and_service_resumes_with_it(desk, card):
     desk.log_in(card, again=True)
 
 
-def test_hung_pcscd_locks_and_service_resumes_with_it(desk):
-    desk.log_in(desk.enrolled())
+@pytest.mark.agent
+def test_hung_pcscd_locks_and_service_resumes_with_it(bare_desk):
+    bare_desk.shorten("pcsc.watcher", BEAT=0.5, SILENCE=3)
+    (desk := bare_desk.start_all()).log_in(desk.enrolled())
     with desk.stalled("pcscd"):
         desk.peer.expect(lost("pcscd-lost"))
         desk.expect_locks(("alice", "pcscd-lost"))
@@ -235,6 +252,7 @@ def plug_in_and_log_in(desk, port, card):
     desk.peer.expect(("Authenticated", "alice", usb.READER))
 
 
+@pytest.mark.agent
 def test_usb_token_comes_and_goes_with_its_reader(bare_desk, port):
     desk, card = bare_desk, bare_desk.enrolled()
     for _ in range(2):
@@ -245,6 +263,7 @@ def test_usb_token_comes_and_goes_with_its_reader(bare_desk, port):
         wait_for(lambda: len(desk.peer.get("Readers")) == 2, "both slots to go")
 
 
+@pytest.mark.agent
 def test_usb_token_swapped_while_the_daemon_is_stopped_locks(bare_desk, port):
     desk = bare_desk
     plug_in_and_log_in(desk, port, desk.enrolled())

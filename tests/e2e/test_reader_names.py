@@ -42,6 +42,7 @@ def expect_watched(desk, readers):
     assert sorted(desk.peer.get("Readers")) == sorted(readers)
 
 
+@pytest.mark.agent
 @pytest.mark.parametrize(("raw", "name"), NAMES.values(), ids=NAMES)
 def test_card_logs_in_and_locks_in_such_a_reader_and_beside_it(bare_desk, raw, name):
     desk = start(bare_desk, {raw: name, b"Plain": "Plain"})
@@ -67,6 +68,7 @@ def test_commands_show_every_name_as_printable_text(bare_desk):
         assert shown.replace("\n", "").isprintable()
 
 
+@pytest.mark.agent
 def test_readers_that_differ_only_in_such_bytes_are_told_apart(bare_desk):
     desk = start(bare_desk, ALIKE)
     expect_watched(desk, desk.readers)

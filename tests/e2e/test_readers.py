@@ -32,6 +32,7 @@ def test_extended_apdu_only_where_reader_and_card_take_it(remote, most, yubikey,
     assert any(command[1] == 0xC0 for command in card.commands) is not extended
 
 
+@pytest.mark.agent
 @pytest.mark.parametrize(
     "lists",
     ['allow = ["1050:0407"]', 'ignore = ["08E6:3478"]', 'allow = ["pcd 00"]', 'ignore = ["01 00"]'],

@@ -55,6 +55,7 @@ def test_reference_explains_every_error_reason_prompt_and_state():
     assert all(f'"{state}"' in XML for state in reader.TABLE | ownership.TABLE)
 
 
+@pytest.mark.agent
 def test_service_has_exactly_the_members_of_the_reference(desk):
     node = ElementTree.fromstring(desk.peer.call("Introspect", interface=INTROSPECTABLE))
     assert shape(node.find(f"interface[@name='{NAME}']")) == shape(INTERFACE)
@@ -90,6 +91,7 @@ def test_service_has_exactly_the_members_of_the_reference(desk):
     }
 
 
+@pytest.mark.agent
 def test_properties_announce_each_change(desk):
     def states():
         changes = [m.body[1] for m in desk.peer.messages if m.interface == PROPERTIES]
@@ -133,6 +135,7 @@ def test_open_attempts_are_limited(desk):
     assert desk.peer.authenticate(PIN) == "NoCard"
 
 
+@pytest.mark.agent
 def test_burst_of_calls_does_not_end_the_connection(desk):
     desk.log_in(desk.enrolled())
     peers = [desk.new_peer() for _ in range(4)]

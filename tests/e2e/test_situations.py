@@ -20,6 +20,7 @@ def test_must_lock(remote, situation):
     assert remote.peer.is_authenticated() in (False, "ServiceUnknown")
 
 
+@pytest.mark.agent
 @pytest.mark.parametrize("situation", MUST_NOT_LOCK)
 def test_must_not_lock_or_get_in_the_way(remote, situation):
     remote.start_all().log_in(remote.enrolled())
@@ -30,6 +31,7 @@ def test_must_not_lock_or_get_in_the_way(remote, situation):
     remote.expect_locks(("alice", "requested"))
 
 
+@pytest.mark.agent
 @pytest.mark.parametrize("kind", KINDS)
 def test_flood_neither_ends_the_service_nor_locks_nor_hides_a_removal(remote, kind):
     card = remote.start_all().log_in(remote.enrolled())
@@ -66,6 +68,7 @@ def prompts(desk):
 
 
 def test_stranger_cannot_hold_the_pinpad_against_the_cards_owner(remote):
+    remote.shorten("daemon.insertion", _PAD_TURN_SECONDS=1)
     remote.token.equip(WATCHED)
     remote.enrolled("enroller", "bob")
     remote.start_all().present(remote.enrolled("enroller"))
@@ -77,6 +80,7 @@ def test_stranger_cannot_hold_the_pinpad_against_the_cards_owner(remote):
     assert attempt.result(30) is None
 
 
+@pytest.mark.agent
 def test_short_soak(remote):
     remote.configure("[cards.enroller]\nprobe_interval = 0")
     soak = Soak(remote.start_all(), seed=7206)

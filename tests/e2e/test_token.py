@@ -19,6 +19,7 @@ from tests.support.remote import WATCHED, soft_card
 from tests.support.terminal import Terminal
 
 
+@pytest.mark.agent
 def test_token_switched_off_locks_and_needs_the_pin_again(remote):
     remote.start_all().token.server.switch_off()
     options = ["--virtual", soft_card(remote), "--socket", str(remote.token.path), "--keypad"]
@@ -56,6 +57,7 @@ def test_silent_token_is_removed_and_comes_back_as_a_new_card(remote):
     assert remote.peer.is_authenticated() is False
 
 
+@pytest.mark.agent
 def test_token_relays_a_local_card_through_bounces_and_a_stopped_terminal(remote):
     remote.configure(f'[readers]\nignore = ["{remote.readers[1]}"]')
     remote.start_all().token.server.switch_off()

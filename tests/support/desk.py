@@ -1,9 +1,11 @@
 """The demo's stack, with what tests add to it."""
 
+import importlib
 import json
 import os
 import signal
 import subprocess
+import sys
 from contextlib import contextmanager
 
 from smartcard import scard
@@ -31,10 +33,12 @@ def lost(reason, user="alice", reader=READER):
 
 
 class Desk(Stack):
+    with_agent = True
+
     def __init__(self, directory):
         super().__init__(directory, CA.pem)
         self.store = Store(directory / "state")
-        self.peers = []
+        self.peers, self._patches = [], []
         self._locks_expected = 0
         self.configure("[cards.enroller]\nprobe_interval = 0.2\n")
 
@@ -51,8 +55,26 @@ class Desk(Stack):
         self.start_pcscd()
         self.peer = self.new_peer()
         self.start_daemon()
-        self.start_agent()
+        if self.with_agent:
+            self.start_agent()
         return self
+
+    def shorten(self, module, **timeouts):
+        """Set these constants of a module, in every daemon that is started from now on."""
+        self._patches += [f"import handlerd.{module} as m; vars(m).update({timeouts})"]
+        assert timeouts.keys() <= vars(importlib.import_module(f"handlerd.{module}")).keys()
+
+    def start_daemon(self, patch=""):
+        """`patch` is Python code that the daemon's process runs first."""
+        if not (lines := [*self._patches, *[patch] * bool(patch)]):
+            return super().start_daemon()
+        code = "\n".join([*lines, "from handlerd.cli.main import main", "raise SystemExit(main())"])
+        argv = [sys.executable, "-P", "-c", code, "run"]
+        return self.start("daemon", argv, lambda: '"serving"' in self.log("daemon"))
+
+    def locks(self):
+        assert self.with_agent, "mark this test with pytest.mark.agent"
+        return super().locks()
 
     def stall(self, name):
         """A signal takes time to arrive, so wait until every thread has stopped."""

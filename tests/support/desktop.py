@@ -34,6 +34,7 @@ class Service(Peer):
     def emit(self, path, interface, member, signature="", *body):
         signal = Message.new_signal(path, interface, member, signature, list(body))
         self._loop.call_soon_threadsafe(self.bus.send, signal)
+        self.call("GetId", **BUS)  # so the bus has passed the signal on
 
     def got(self, member):
         return [call[1:] for call in self.calls if call[0] == member]
@@ -43,8 +44,6 @@ class Desktop:
     """Alice's session, with a session bus of its own."""
 
     def __init__(self, desk, name="xfce"):
-        if "agent" in desk.processes:
-            desk.kill("agent")  # it needs more of logind than there is here
         self._desk, self._name = desk, name
         self._address = f"unix:path={desk.directory}/session-bus"
         config = f"--config-file={desk.directory}/bus.conf"
@@ -89,6 +88,7 @@ class Desktop:
 
     def change(self, **flags):
         changed = {name: Variant("b", value) for name, value in flags.items()}
+        self.logind.replies["GetAll"][1].update(changed)  # as logind's later answers would
         body = f"{LOGIND}.Session", changed, []
         self.logind.emit(SESSION_PATH, PROPERTIES, "PropertiesChanged", "sa{sv}as", *body)
 
