@@ -15,13 +15,15 @@ MOVED = {
     "handlerd.bus.sleep": "handlerd.bus.peers.sleep",
     "handlerd.bus.units": "handlerd.bus.peers.units",
     "handlerd.daemon.memory": "handlerd.daemon.saved_state",
+    "handlerd.lock.ledger": "handlerd.machine.lock.losses",
+    "handlerd.lock.saved_debts": "handlerd.machine.lock.facts",
     "handlerd.machine.advice": "handlerd.machine.login.advice",
     "handlerd.machine.entry": "handlerd.machine.login.entry",
     "handlerd.machine.history": "handlerd.machine.presence.history",
     "handlerd.machine.levels": "handlerd.machine.login.levels",
     "handlerd.machine.lock_events": "handlerd.machine.lock.events",
-    "handlerd.machine.lock_router": "handlerd.machine.lock.router",
-    "handlerd.machine.lock_sessions": "handlerd.machine.lock.sessions",
+    "handlerd.machine.lock_router": "handlerd.machine.lock.agent",
+    "handlerd.machine.lock_sessions": "handlerd.machine.lock.desktops",
     "handlerd.machine.ownership": "handlerd.machine.presence.ownership",
     "handlerd.machine.reader": "handlerd.machine.presence.reader",
     "handlerd.machine.screen": "handlerd.machine.lock.session_helper",
@@ -62,13 +64,19 @@ MOVED = {
 # Today's module -> a name that it no longer defines -> the module that has it, and its name there
 # if that differs.
 MOVED_NAMES: dict[str, dict[str, str]] = {
-    "handlerd.bus.peers.logind": {"lockable": "handlerd.machine.lock.sessions"},
+    "handlerd.bus.peers.logind": {"lockable": "handlerd.machine.lock.desktops"},
     "handlerd.cards.card": {"past_the_reader": "handlerd.cards.card:raise_if_firewalled"},
     "handlerd.cards.piv": {"CONTEXT": "handlerd.cards.signing"},
     "handlerd.daemon.owner": {"may_have_card": "handlerd.trust.accounts.owners"},
-    "handlerd.machine.lock": dict.fromkeys(
-        ("CHART", "TABLE", "UNSENT", "Debt", "Facts"), "handlerd.machine.lock.debt"
-    ),
+    "handlerd.lock.actions": {"Lock": "handlerd.machine.lock.facts:Loss"},
+    "handlerd.machine.lock": {"Facts": "handlerd.machine.lock.facts"},
+    "handlerd.machine.lock.agent": {"AFTER_SLEEP": "handlerd.machine.lock.losses"},
+    "handlerd.machine.lock.events": {
+        "Lock": "handlerd.machine.lock.facts:Loss",
+        "SECOND": "handlerd.machine.lock.facts",
+    },
+    "handlerd.machine.lock.losses": {"Lock": "handlerd.machine.lock.facts:Loss"},
+    "handlerd.machine.lock.session_helper": {"hint_is_ours": "handlerd.machine.lock.desktops"},
     "handlerd.machine.login": dict.fromkeys(
         ("CHART", "TABLE", "Login", "not_at_the_machine"), "handlerd.machine.login.attempt"
     ),

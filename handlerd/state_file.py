@@ -3,8 +3,10 @@
 import json
 import time
 from collections.abc import Callable
+from dataclasses import is_dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from types import UnionType
+from typing import Any, TypeVar, cast, get_args, get_origin, get_type_hints
 
 from handlerd import files
 from handlerd.errors import Refusal
@@ -32,20 +34,21 @@ class Record:
         self._writer = Worker("record")
 
     def load(self, parse: Callable[[dict[str, Any]], T]) -> T | None:
+        """None if there is no record. A damaged one counts as none, whatever is wrong with it."""
         try:
             if files.exists(self._path):
                 content = json.loads(files.read_bytes(self._path, 16 << 20))
-                if self._header.items() <= content.items():
+                if self._header == {name: content.pop(name, None) for name in self._header}:
                     return parse(content)
         except Refusal as refusal:
             log.error("cannot read the saved state; starting without it", error=str(refusal))
-        except (ValueError, LookupError, TypeError, AttributeError) as error:
-            log.error("ignoring a damaged record", path=str(self._path), error=str(error))
+        except Exception as error:  # noqa: BLE001 - a process that did not start would lock nobody
+            log.error("ignoring a damaged record", path=str(self._path), error=repr(error)[:200])
         return None
 
     def save(self, content: dict[str, Any]) -> None:
-        """Returns at once; the disk is never waited for."""
-        data = json.dumps(self._header | content).encode()
+        """Returns at once; the disk is never waited for. `build` reads it back."""
+        data = json.dumps(self._header | content, default=_as_json).encode()
         if data != self._saved:
             self._saved = data
             self._writer.submit(lambda: self._write(data))
@@ -68,3 +71,33 @@ class Record:
                 path=str(self._path),
                 error=error.strerror,
             )
+
+
+def _as_json(value: object) -> object:
+    return value.hex() if isinstance(value, bytes) else vars(value)
+
+
+def build(kind: type[T], value: object) -> T:
+    """A value of this type from JSON. Raises unless every part of it has the declared type."""
+    return cast(T, _build(kind, value))
+
+
+def _build(kind: Any, value: Any) -> object:
+    origin, parts = get_origin(kind), get_args(kind)
+    if origin is UnionType:
+        return None if value is None else _build(parts[0], value)
+    if isinstance(kind, type) and is_dataclass(kind):
+        types = get_type_hints(kind)
+        return kind(**{name: _build(types[name], part) for name, part in value.items()})
+    if origin is dict:
+        return {_build(str, name): _build(parts[1], part) for name, part in value.items()}
+    if origin in (list, tuple) and isinstance(value, list):
+        parts = parts[:1] * len(value) if origin is list or ... in parts else parts
+        return origin(_build(*pair) for pair in zip(parts, value, strict=True))
+    if kind is bytes:
+        return bytes.fromhex(value)
+    # D-Bus cannot carry such text. A number is a small count, or a time that has passed.
+    unfit = (kind is str and b"\0" in value.encode()) or (kind is int and not 0 <= value <= now())
+    if unfit or type(value) is not kind:
+        raise ValueError(f"expected {kind.__name__}, not {value!r:.40}")
+    return value

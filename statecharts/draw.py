@@ -5,7 +5,6 @@ from collections import defaultdict
 from pathlib import Path
 
 from handlerd.machine.chart import Chart
-from handlerd.machine.lock import debt
 from handlerd.machine.login import attempt, levels
 from handlerd.machine.presence import ownership, reader
 
@@ -16,7 +15,6 @@ CHARTS = {
     "ownership": ownership.CHART,
     "login": attempt.CHART,
     "levels": levels.CHART,
-    "lock": debt.CHART,
 }
 
 

@@ -5,8 +5,8 @@
     The service org.handlerd.Handler1, on the system bus, at /org/handlerd/Handler1.
 
     Anyone may ask about state and hear the broadcast signals. A caller may act (Authenticate,
-    Login, Deauthenticate) for their own account only, and root for any. Who is calling is asked
-    of the bus. The service names accounts as the name service spells them.
+    Login, LoginCompleted, Deauthenticate) for their own account only, and root for any. Who is
+    calling is asked of the bus. The service names accounts as the name service spells them.
 
     Accept a signal only from the current owner of the name: any program can send you a
     look-alike. When the name loses its owner, nobody is authenticated any more.
@@ -135,6 +135,18 @@
 
     <!-- End this connection's attempt. Errors: NotExpected. -->
     <method name="Cancel"/>
+
+    <!--
+      A local login through this PAM service has succeeded, and a card did or did not grant it. The
+      PAM module calls this. A login without a card is evidence against a lock that is still owed.
+      It is not noted for a service that opens no screen, such as sudo, or for an account that no
+      loss can lock. Errors: PermissionDenied, UnknownUser.
+    -->
+    <method name="LoginCompleted">
+      <arg name="user" type="s" direction="in"/>
+      <arg name="service" type="s" direction="in"/>
+      <arg name="by_card" type="b" direction="in"/>
+    </method>
 
     <!--
       The PIN of the card in this reader has been changed: forget whether it has letters. For the
@@ -290,6 +302,9 @@
     -->
     <property name="Cards" type="a{sa{ss}}" access="read"/>
 
+    <!-- For each reader, the accounts in Owners that are only presumed. It may be left out. -->
+    <property name="Presumed" type="a{sas}" access="read"/>
+
     <!-- The mechanisms that each level adds, from level 1 up. Empty if none are configured. -->
     <property name="Levels" type="aas" access="read"/>
 
@@ -307,10 +322,19 @@
     -->
     <property name="Losses" type="a{s(tss)}" access="read"/>
 
+    <!-- The accounts in Losses whose card was only presumed to be theirs. -->
+    <property name="PresumedLosses" type="as" access="read"/>
+
     <!--
-      For each account, the last time that a login began or was granted here (microseconds of
-      CLOCK_BOOTTIME), and true if it was granted. The PAM module begins one also when the person
-      then types a password, so the lock agent can tell a login by card from a later one without.
+      For each account's last login: when it was granted or completed, when its PIN or password was
+      accepted, and whether LoginCompleted has been noted for the account at all. The times are as
+      in Losses. They differ only for a login by card, which may complete long after its PIN.
+    -->
+    <property name="LastLogins" type="a{s(ttb)}" access="read"/>
+
+    <!--
+      For each account that can have a card, the last time that a login began or was granted here,
+      and true if it was granted. A prompt that nobody answers also counts as a beginning.
     -->
     <property name="Logins" type="a{s(tb)}" access="read"/>
   </interface>

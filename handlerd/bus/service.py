@@ -52,6 +52,7 @@ class Backend(Protocol):
     async def refresh_enrollments(self) -> None: ...
     async def reload(self) -> None: ...
     async def pin_changed(self, reader: str, uid: int) -> None: ...
+    async def login_completed(self, user: str, service: str, by_card: bool) -> None: ...
     async def log_in(
         self, begin: events.Begin, uid: int, prompt: Callable[[Prompt], None]
     ) -> None: ...
@@ -78,6 +79,7 @@ class Service:
             "EnterPin": self._enter_pin,
             "ConfirmLastTry": self._confirm_last_try,
             "Cancel": self._cancel,
+            "LoginCompleted": self._login_completed,
             "PinChanged": self._pin_changed,
             "Deauthenticate": self._deauthenticate,
             "RefreshEnrollments": self._refresh_enrollments,
@@ -189,6 +191,12 @@ class Service:
         if uid not in allowed:
             raise Refusal(Failure.PERMISSION_DENIED, "Only root may tell the daemon to do this.")
 
+    async def _acting_for(self, call: Message, user: str) -> str:
+        """The account's name, if the caller is that account or root."""
+        account = await asyncio.to_thread(accounts.find, user)
+        check_may_act(await self._connection.uid_of(call.sender), account.pw_uid)
+        return account.pw_name
+
     # Attempts.
 
     async def _authenticate(self, call: Message, user: str, pin: str) -> None:
@@ -225,9 +233,10 @@ class Service:
         return self._backend.level(user)
 
     async def _deauthenticate(self, call: Message, user: str) -> None:
-        account = await asyncio.to_thread(accounts.find, user)
-        check_may_act(await self._connection.uid_of(call.sender), account.pw_uid)
-        self._backend.post(events.Deauthenticate(account.pw_name))
+        self._backend.post(events.Deauthenticate(await self._acting_for(call, user)))
+
+    async def _login_completed(self, call: Message, user: str, service: str, card: bool) -> None:
+        await self._backend.login_completed(await self._acting_for(call, user), service, card)
 
     async def _pin_changed(self, call: Message, reader: str) -> None:
         await self._backend.pin_changed(reader, await self._connection.uid_of(call.sender))

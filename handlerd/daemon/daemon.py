@@ -7,7 +7,8 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
+from itertools import filterfalse
 from typing import Any
 
 from handlerd import accounts, systemd
@@ -25,6 +26,7 @@ from handlerd.machine.events import Reason
 from handlerd.mechanism import Ladder
 from handlerd.pcsc.selection import Filter
 from handlerd.pcsc.watcher import Watcher
+from handlerd.state_file import now
 from handlerd.text import printable
 from handlerd.trust import authorities
 from handlerd.trust.accounts.owners import may_have_card, may_log_in
@@ -59,6 +61,7 @@ class Daemon:
         self._broken = self._asleep = False
         self._hangup = asyncio.Event()
         self._memory = Memory(config.runtime_dir)
+        self._journal = self._memory.journal
         self._history = SavedHistory(config.state_dir)
         self._core = Core(self._memory.watched, self._history.load())
         self._core.handle(events.Configured(config.ladder, config.lock_below_level))
@@ -181,8 +184,12 @@ class Daemon:
             "Levels": [[mechanism.name for mechanism in own] for own in self.ladder()],
             "UserLevels": self._core.levels.everyone(),
             "Watching": self._core.observing,
-            "Losses": {user: list(loss) for user, loss in self._memory.losses.items()},
-            "Logins": {user: list(login) for user, login in self._memory.logins.items()},
+            "Presumed": {
+                name: users
+                for name, r in self._core.readers.items()
+                if (users := r.ownership.presumed_users)
+            },
+            **self._journal.properties(),
         }
 
     async def refresh_enrollments(self) -> None:
@@ -193,20 +200,29 @@ class Daemon:
             await asyncio.to_thread(lambda: crls.load(config, authorities.load(config)))
 
     async def _forget_former_owners(self) -> None:
-        def has_none(user: str) -> bool:
-            try:
-                return not may_have_card(user, self._config)
-            except Refusal:
-                return False
-
         if users := self._core.history.users():
-            self.post(events.Disowned(await asyncio.to_thread(lambda: [*filter(has_none, users)])))
+            former = await asyncio.to_thread(lambda: [*filterfalse(self._may_have_card, users)])
+            self.post(events.Disowned(former))
+
+    def _may_have_card(self, user: str) -> bool:
+        try:
+            return may_have_card(user, self._config)
+        except Refusal:
+            return True
+
+    async def login_completed(self, user: str, service: str, by_card: bool) -> None:
+        """It is published before this returns, so the agent hears of it before the screen opens."""
+        time, anyone_locks = now(), self._config.lock_cards == "any" or bool(self.ladder())
+        if anyone_locks or await asyncio.to_thread(self._may_have_card, user):
+            self._journal.note_completion(user, service, by_card, time)
+            self._publish()
 
     async def log_in(
         self, begin: events.Begin, uid: int, prompt: Callable[[effects.Prompt], None]
     ) -> None:
-        self._memory.note_login(begin.user, granted=False)
-        self._service.publish()
+        if await asyncio.to_thread(self._may_have_card, begin.user):
+            self._journal.note_prompt(begin.user, now())
+            self._publish()
         required = self._core.levels.required(begin.level or 0)
         needs_card = not required or any(not mechanism.account for mechanism in required)
         if needs_card and not await asyncio.to_thread(may_log_in, begin.user, self._config):
@@ -268,12 +284,17 @@ class Daemon:
                 if losses and effect is losses[-1]:
                     time.sleep(_PAUSE_AFTER_LOSS)
             for loss in losses:
-                audit.info("unauthenticated", **asdict(loss))
+                audit.info(
+                    "unauthenticated", user=loss.user, reader=loss.reader, reason=loss.reason
+                )
             with self._guard(vital=False):
-                self._log_ownership(self._service.publish().get("Cards", {}))
-                self._memory.save(self._core.watched())
-                self._history.save(self._core.history.cards)
+                self._publish()
             self._queue.popleft()
+
+    def _publish(self) -> None:
+        self._log_ownership(self._service.publish().get("Cards", {}))
+        self._memory.save(self._core.watched())
+        self._history.save(self._core.history.cards)
 
     def _log_ownership(self, cards: dict[str, dict[str, str]]) -> None:
         for reader, card in cards.items():
@@ -310,13 +331,13 @@ class Daemon:
         match effect:
             case effects.Unauthenticated(user, reader, reason):
                 if self.level(user) < self._config.lock_below_level:
-                    self._memory.note_loss(effect)
+                    self._journal.note_loss(effect, now())
                 self._service.emit("Unauthenticated", user, reader, reason)
                 if reason in events.DELIBERATE:
                     self._memory.failed_channels.pop(reader, None)
             case effects.Authenticated(user, reader):
                 if self.level(user) >= self._config.lock_below_level:
-                    self._memory.losses.pop(user, None)
+                    self._journal.losses.pop(user, None)
                 self._service.emit("Authenticated", user, reader)
             case effects.LevelChanged(user, level):
                 self._service.emit("LevelChanged", user, level)
@@ -353,7 +374,7 @@ class Daemon:
                 self._callers[attempt].prompt(effect)
             case effects.Finish(attempt, user, reader, refusal):
                 if not refusal:
-                    self._memory.note_login(user, granted=True)
+                    self._journal.note_grant(user, now())
                 caller = self._callers.pop(attempt)
                 caller.result.set_result(refusal)
                 if caller.work:

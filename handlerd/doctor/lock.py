@@ -9,8 +9,7 @@ from handlerd.bus.peers import logind
 from handlerd.config import Config
 from handlerd.doctor import Finding
 from handlerd.errors import Refusal
-from handlerd.machine.lock.session_helper import hint_is_ours
-from handlerd.machine.lock.sessions import lockable
+from handlerd.machine.lock.desktops import hint_is_ours, lockable
 from handlerd.machine.news import News, Transition
 
 _TIME_TO_PULL = 30

@@ -1,4 +1,4 @@
-"""What the agent can do about a card that has left: lock, log out, or run a program."""
+"""Runs the program that the settings name for a lock or an escalation."""
 
 import asyncio
 import functools
@@ -6,43 +6,12 @@ import os
 import shlex
 import shutil
 import signal
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Sequence
 
 from handlerd import systemd
-from handlerd.bus.connection import BusError, Connection
-from handlerd.bus.peers import logind
 from handlerd.errors import bad_setup
-from handlerd.machine.lock.events import Lock, Session
+from handlerd.machine.lock.facts import Loss
 from handlerd.worker import Worker
-
-
-async def lock(connection: Connection, sessions: Sequence[Session], sent: list[str]) -> None:
-    """Adds to `sent` each session for which logind accepts the lock, also if another fails."""
-    await _for_each(logind.lock, connection, sessions, sent)
-
-
-async def log_out(connection: Connection, sessions: Sequence[Session]) -> None:
-    await _for_each(logind.terminate, connection, sessions, [])
-
-
-async def _for_each(
-    call: Callable[[Connection, Session], Awaitable[object]],
-    connection: Connection,
-    sessions: Sequence[Session],
-    done: list[str],
-) -> None:
-    """All calls are sent at once, so that one that fails does not keep the others open."""
-    calls = [call(connection, session) for session in sessions]
-    results = await asyncio.gather(*calls, return_exceptions=True)
-    failures = []
-    for session, result in zip(sessions, results, strict=True):
-        ended = isinstance(result, BusError) and logind.has_ended(result)
-        if isinstance(result, BaseException) and not ended:
-            failures.append(result)
-        else:
-            done.append(session.id)
-    if failures:
-        raise failures[0]
 
 
 def parse_command(line: str) -> tuple[str, ...]:
@@ -64,8 +33,8 @@ def _inherited() -> dict[bytes, bytes]:
 class Command:
     """A program that has been started, without a shell. It may run until the screen is unlocked."""
 
-    def __init__(self, argv: Sequence[str], lock: Lock) -> None:
-        facts = {"USER": lock.user, "READER": lock.reader, "REASON": lock.reason}
+    def __init__(self, argv: Sequence[str], loss: Loss) -> None:
+        facts = {"USER": loss.user, "READER": loss.reader, "REASON": loss.reason}
         ours = {f"HANDLERD_{name}".encode(): text.encode() for name, text in facts.items()}
         try:
             # In a session of its own, so that a locker outlives the agent and its Ctrl-C.

@@ -1,16 +1,19 @@
 """Carries out the lock machine's effects, logs them, and reports their results."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+import asyncio
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 from handlerd.bus.connection import BusError, Connection
+from handlerd.bus.peers import logind
 from handlerd.bus.peers.session_watcher import SessionWatcher
 from handlerd.errors import Refusal
-from handlerd.lock import actions
+from handlerd.lock.actions import Command
 from handlerd.lock.policy import Policy
 from handlerd.logs import audit, log
 from handlerd.machine.lock import events
-from handlerd.machine.lock.events import Lock, Session
+from handlerd.machine.lock.facts import Loss, Session
 
 _COMMAND_PATIENCE = 2.0
 
@@ -22,93 +25,98 @@ class Performer:
     sessions: SessionWatcher
     report: Callable[[events.Event], None]
 
-    async def perform(self, effect: events.Effect) -> None:
+    def start(self, effect: events.Effect) -> Coroutine[Any, Any, None] | None:
+        """Calls to logind are sent at once. Returns the rest of the work, if there is any."""
         match effect:
-            case events.FindSessions():
-                await self._find_sessions(effect)
-            case events.Act():
-                await self._act(effect)
-            case events.Repeat():
-                await self._repeat(effect)
+            case events.Read(path):
+                self.sessions.read(path)
+                return None
             case events.Alarm():
-                await self._escalate(effect)
+                return self._escalate(effect)
+            case events.Act(action="command", to_lock=(stand_in,)):
+                return self._run_command(effect, stand_in)
+        calls = [
+            logind.lock(self.connection, session) if session.id else self.sessions.find()
+            for session in effect.to_lock
+        ]
+        return self._lock(effect, calls)
 
-    async def _find_sessions(self, effect: events.FindSessions) -> None:
-        try:
-            await self.sessions.find()
-        except BusError as error:
-            _log_failure("lock failed", effect.lock, error)
-            self.report(events.Acted(effect.debt, ok=False))
+    async def _lock(self, act: events.Act, calls: list[Awaitable[object]]) -> None:
+        async def follow(session: Session, call: Awaitable[object]) -> bool:
+            problem = await _problem_of(call, "lock failed", act.loss)
+            if problem or session.id:
+                self.report(events.Tried(session.path, act.time, problem))
+            return bool(session.id) and not problem
 
-    async def _act(self, act: events.Act) -> None:
-        sent: list[str] = []
-        command, ok = None, True
-        try:
-            if act.action == "command":
-                command = actions.Command(self.policy.lock_command, act.lock)
-                audit.info("locked", **asdict(act.lock), **command.details)
-            elif act.action == "none":
-                audit.info("not locked", **asdict(act.lock), action="none")
-            else:
-                await self._lock_or_log_out(act, sent)
-        except Exception as error:  # noqa: BLE001 - whatever went wrong, the lock is still owed
-            _log_failure("lock failed", act.lock, error)
-            ok = False
-        self.report(events.Acted(act.debt, ok, tuple(sent)))
-        if command:
-            await self._await_command(act.debt, command)
-
-    async def _lock_or_log_out(self, act: events.Act, sent: list[str]) -> None:
+        accepted = await asyncio.gather(*map(follow, act.to_lock, calls))
+        locked = [s for s, ok in zip(act.to_lock, accepted, strict=True) if ok]
+        locked += act.locked_already
+        facts = _facts(act.loss)
         # Ending a session takes a while, and the lock covers it meanwhile.
-        await actions.lock(self.connection, act.to_lock, sent)
-        await actions.log_out(self.connection, act.to_end)
-        if act.to_end:
-            event, action, sessions = "logged out", "logout", act.to_end
-        else:
-            sessions = act.to_lock + act.locked_already
-            event, action = "locked" if sessions else "not locked", "lock"
-        audit.info(event, **asdict(act.lock), action=action, sessions=_ids(sessions))
-        self.sessions.refresh()
+        if act.to_end and await self._log_out(act.to_end, "lock failed", act.loss):
+            audit.info("logged out", **facts, action="logout", sessions=_ids(act.to_end))
+        elif not act.repeated and (locked or not act.to_lock):
+            action = "lock" if act.action == "logout" else act.action
+            event = "locked" if locked else "not locked"
+            audit.info(event, **facts, action=action, sessions=_ids(locked))
 
-    async def _await_command(self, debt: int, command: actions.Command) -> None:
-        seconds = min(self.policy.config.confirm_timeout or _COMMAND_PATIENCE, _COMMAND_PATIENCE)
-        self.report(events.CommandResult(debt, await command.problem(seconds)))
-
-    async def _repeat(self, repeat: events.Repeat) -> None:
+    async def _run_command(self, act: events.Act, stand_in: Session) -> None:
         try:
-            if repeat.sessions:
-                await actions.lock(self.connection, repeat.sessions, [])
-                self.sessions.refresh()
-            else:
-                command = actions.Command(self.policy.lock_command, repeat.lock)
-                log.info("running the lock command again", **asdict(repeat.lock))
-                await self._await_command(repeat.debt, command)
-        except Exception as error:  # noqa: BLE001 - the machine decides on the next try
-            _log_failure("lock failed", repeat.lock, error)
-            if not repeat.sessions:
-                self.report(events.CommandResult(repeat.debt, str(error)))
+            command = Command(self.policy.lock_command, act.loss)
+        except Exception as error:  # noqa: BLE001 - whatever went wrong, the lock is still owed
+            _log_failure("lock failed", act.loss, error)
+            self.report(events.Tried(stand_in.path, act.time, str(error) or repr(error)))
+            return
+        if act.repeated:
+            log.info("running the lock command again", **_facts(act.loss))
+        else:
+            audit.info("locked", **_facts(act.loss), **command.details)
+        self.report(events.Tried(stand_in.path, act.time))
+        if problem := await command.problem(_COMMAND_PATIENCE):
+            self.report(events.Tried(stand_in.path, act.time, problem))
+
+    async def _log_out(self, sessions: Sequence[Session], failure: str, loss: Loss) -> bool:
+        calls = [logind.terminate(self.connection, session) for session in sessions]
+        problems = await asyncio.gather(*(_problem_of(call, failure, loss) for call in calls))
+        for session in sessions:  # logind sends no signal while a session's processes linger
+            self.sessions.read(session.path)
+        return not any(problems)
 
     async def _escalate(self, alarm: events.Alarm) -> None:
-        facts = asdict(alarm.lock)
+        facts, failure = _facts(alarm.loss), "escalation failed"
         problem = f"{alarm.problem} It may still be open."
         audit.critical("lock not confirmed", **facts, problem=problem)
         try:
             if self.policy.escalation == "command":
-                command = actions.Command(self.policy.config.escalation_command, alarm.lock)
+                command = Command(self.policy.config.escalation_command, alarm.loss)
                 audit.warning("escalated", **facts, **command.details)
             elif self.policy.escalation == "logout":
-                if alarm.to_end is None:
+                if (sessions := alarm.to_end) is None:
                     raise BusError("logind has not listed the sessions.")
-                await actions.log_out(self.connection, alarm.to_end)
-                audit.warning("escalated", **facts, action="logout", sessions=_ids(alarm.to_end))
-                self.sessions.refresh()
+                if await self._log_out(sessions, failure, alarm.loss):
+                    audit.warning("escalated", **facts, action="logout", sessions=_ids(sessions))
         except Exception as error:  # noqa: BLE001 - there is nothing left to try
-            _log_failure("escalation failed", alarm.lock, error)
+            _log_failure(failure, alarm.loss, error)
+
+
+async def _problem_of(call: Awaitable[object], event: str, loss: Loss) -> str:
+    """Empty if the call succeeds, or its session has ended."""
+    try:
+        await call
+    except BusError as error:
+        if not logind.has_ended(error):
+            _log_failure(event, loss, error)
+            return str(error) or error.name
+    return ""
+
+
+def _facts(loss: Loss) -> dict[str, str]:
+    return {"user": loss.user, "reader": loss.reader, "reason": loss.reason}
 
 
 def _ids(sessions: Sequence[Session]) -> list[str]:
     return [session.id for session in sessions]
 
 
-def _log_failure(event: str, lock: Lock, error: Exception) -> None:
-    audit.critical(event, **asdict(lock), error=str(error), exc_info=not isinstance(error, Refusal))
+def _log_failure(event: str, loss: Loss, error: Exception) -> None:
+    audit.critical(event, **_facts(loss), error=str(error), exc_info=not isinstance(error, Refusal))

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from handlerd.config import Config
-from handlerd.machine.lock.events import SECOND, Settings
+from handlerd.machine.lock.events import Settings
+from handlerd.machine.lock.facts import SECOND
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Policy:
             confirm_timeout=round(self.config.confirm_timeout * SECOND),
             any_card=self.config.lock_cards == "any",
             only_user=self.only_user,
+            below_level=self.config.lock_below_level,
         )
 
     @property

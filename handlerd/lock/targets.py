@@ -53,8 +53,10 @@ class Targets:
         user = ""
         try:
             if self._levels():
-                sessions = await logind.local_sessions(connection, self._levels().__contains__)
-                user = next((s.user for s in sessions if s.active and s.seat == _SEAT), "")
+                sessions = await logind.local_sessions(
+                    connection, self._levels().__contains__, _SEAT
+                )
+                user = next((s.user for s in sessions if s.active), "")
         finally:  # if logind fails, stop the targets
             await self._switch(connection, user)
 

@@ -190,7 +190,8 @@ class Core:
         for name, reader in self.readers.items():
             if reader.state != "empty" or reader.insertion or reader.ownership.users:
                 for user in reader.ownership.users or [""]:
-                    emit(effects.Unauthenticated(user, name, Reason.INTERNAL_ERROR))
+                    presumed = user in reader.ownership.presumed_users
+                    emit(effects.Unauthenticated(user, name, Reason.INTERNAL_ERROR, presumed))
                 emit(effects.Release(reader.insertion))
                 self.history.note_given_up(name, reader.watched)
         for login in self.logins.values():

@@ -19,6 +19,7 @@ class Unauthenticated:
     user: str
     reader: str
     reason: Reason
+    presumed: bool = field(default=False, compare=False)  # the card may be somebody else's
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,8 @@ from handlerd.bus.connection import Connection
 from handlerd.bus.peers import desktop
 from handlerd.bus.peers.own_session import OwnSession
 from handlerd.errors import Refusal
-from handlerd.machine.lock.session_helper import Confirmation, Effect, Saver, hint_is_ours
+from handlerd.machine.lock.desktops import hint_is_ours
+from handlerd.machine.lock.session_helper import Confirmation, Effect, Saver
 from handlerd.session import lockers
 
 

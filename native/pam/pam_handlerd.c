@@ -2,6 +2,7 @@
  * pam_handlerd: asks the handlerd daemon to authenticate PAM_USER, and relays its prompts.
  *
  * There is one way to PAM_SUCCESS: the daemon's own method return to our Login call.
+ * It also tells the daemon of each local login that completes, by card or not.
  * docs/pam.md lists the options and the return codes.
  */
 #define _GNU_SOURCE
@@ -38,12 +39,15 @@
 #define LONG_PIN 127
 #define INSIST " yes" /* after the PIN, it confirms the last try */
 #define UNDECIDED (-1)
+#define OUTCOME NAME ".outcome" /* PAM data, from pam_authenticate for pam_setcred */
+
+static char by_card, not_by_card; /* the two outcomes; only their addresses count */
 
 struct attempt {
     pam_handle_t *pamh;
     sd_bus *bus;
     const char *daemon; /* its unique name, which a successor cannot have */
-    bool unlock_only;
+    bool unlock_only, report_only;
     uint64_t wait_until; /* for a card; 0 without the wait option */
     uint32_t level;      /* 0 without that option */
     uint64_t deadline;
@@ -247,7 +251,7 @@ static bool becomes_ready(sd_bus *bus)
     for (uint64_t time = now(); time < deadline; time = now()) {
         int status = sd_bus_process(bus, NULL);
         if (sd_bus_is_ready(bus) > 0)
-            return true;
+            return sd_bus_set_method_call_timeout(bus, CALL_TIMEOUT) >= 0;
         if (status == 0)
             status = sd_bus_wait(bus, deadline - time);
         if (status < 0 && status != -EINTR)
@@ -270,7 +274,7 @@ static int converse(struct attempt *attempt, const char *user)
     sd_bus *bus = attempt->bus;
     uint64_t login;
 
-    if (!becomes_ready(bus) || sd_bus_set_method_call_timeout(bus, CALL_TIMEOUT) < 0 ||
+    if (!becomes_ready(bus) ||
         sd_bus_call_method(bus, BUS, "/", BUS, "AddMatch", NULL, NULL, "s",
                            "sender='" BUS "',member='NameOwnerChanged',arg0='" NAME "'") < 0 ||
         sd_bus_call_method(bus, BUS, "/", BUS, "GetNameOwner", NULL, &owner, "s", NAME) < 0 ||
@@ -309,6 +313,8 @@ static bool parse_option(struct attempt *attempt, const char *option)
     char *end = NULL;
     if (same(option, "unlock-only"))
         return attempt->unlock_only = true;
+    if (same(option, "report-only"))
+        return attempt->report_only = true;
     if (strncmp(option, "level=", 6) == 0) {
         attempt->level = (uint32_t)(option[6] - '0');
         return attempt->level >= 1 && attempt->level <= MAX_LEVEL && !option[7];
@@ -332,15 +338,17 @@ EXPORT int pam_sm_authenticate(pam_handle_t *pamh, int flags, int argc, const ch
     for (int i = 0; i < argc; i++) {
         if (!parse_option(&attempt, argv[i])) {
             pam_syslog(pamh, LOG_ERR,
-                       "bad option %s; expected wait[=1..3600], level=1..9 or unlock-only", argv[i]);
+                       "bad option %s; expected wait[=1..3600], level=1..9, unlock-only or report-only",
+                       argv[i]);
             return PAM_SERVICE_ERR;
         }
     }
     if (is_remote(pamh))
         return PAM_AUTHINFO_UNAVAIL;
+    pam_set_data(pamh, OUTCOME, &not_by_card, NULL);
     if (pam_get_user(pamh, &user, NULL) != PAM_SUCCESS || !user || !*user)
         return PAM_USER_UNKNOWN;
-    if (attempt.unlock_only && !has_session(pamh, user))
+    if (attempt.report_only || (attempt.unlock_only && !has_session(pamh, user)))
         return PAM_AUTHINFO_UNAVAIL;
     /* In a setuid program this ignores the caller's DBUS_SYSTEM_BUS_ADDRESS. */
     if (sd_bus_open_system(&attempt.bus) < 0)
@@ -349,12 +357,34 @@ EXPORT int pam_sm_authenticate(pam_handle_t *pamh, int flags, int argc, const ch
     int result = converse(&attempt, user);
     discard(&attempt.typed);
     sd_bus_close_unref(attempt.bus); /* which cancels an attempt that is still open */
+    if (result == PAM_SUCCESS)
+        return pam_set_data(pamh, OUTCOME, &by_card, NULL);
+    /* Some lockers call pam_setcred after a failure too. These results end a stack. */
+    if (result == PAM_AUTH_ERR || result == PAM_MAXTRIES || result == PAM_CONV_ERR)
+        pam_set_data(pamh, OUTCOME, NULL, NULL);
     return result;
 }
 
-/* There are no credentials to set. */
+/*
+ * A program calls this once the whole stack has succeeded, whichever module that was due to.
+ * Without an outcome nobody was asked for anything, as with cron or sudo's NOPASSWD.
+ */
 EXPORT int pam_sm_setcred(pam_handle_t *pamh, int flags, int argc, const char **argv)
 {
-    (void)pamh, (void)flags, (void)argc, (void)argv;
+    const void *outcome = NULL, *user = NULL, *service = NULL;
+    sd_bus *bus = NULL;
+    (void)argc, (void)argv;
+
+    if ((unsigned)flags & PAM_DELETE_CRED || pam_get_data(pamh, OUTCOME, &outcome) != PAM_SUCCESS ||
+        !outcome)
+        return PAM_SUCCESS;
+    pam_set_data(pamh, OUTCOME, NULL, NULL);
+    pam_get_item(pamh, PAM_USER, &user);
+    pam_get_item(pamh, PAM_SERVICE, &service);
+    /* Wait for the reply, so that the lock agent knows of the login before the screen opens. */
+    if (sd_bus_open_system(&bus) >= 0 && becomes_ready(bus))
+        sd_bus_call_method(bus, NAME, PATH, NAME, "LoginCompleted", NULL, NULL, "ssb", user, service,
+                           outcome == &by_card);
+    sd_bus_close_unref(bus);
     return PAM_SUCCESS;
 }

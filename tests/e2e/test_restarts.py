@@ -13,6 +13,8 @@ from tests.support.cards import PIN, Card
 from tests.support.desk import PRESENTED, READER, SECOND_READER, lost
 from tests.support.peer import BUS, NAME, PATH
 
+pytestmark = pytest.mark.agent
+
 
 def saved(desk, name, text):
     """Wait until a process's record holds this text."""
@@ -23,7 +25,7 @@ def saved(desk, name, text):
 def log_in_for_the_record(desk, card):
     desk.log_in(card)
     saved(desk, "daemon", '"user": "alice"')
-    saved(desk, "agent", '"authenticated"')
+    saved(desk, "agent", '"alice": true')
 
 
 def stop(desk, name):
@@ -67,7 +69,7 @@ def test_card_that_left_while_the_daemon_was_down_is_reported_by_the_next(desk, 
 
 
 def test_removal_while_the_agent_was_down_locks_once_when_it_returns(desk):
-    saved(desk, "agent", "since")
+    saved(desk, "agent", "started")
     desk.kill("agent")
     card = desk.log_in(desk.enrolled())
     desk.pull()
@@ -104,7 +106,7 @@ def test_damaged_records_stop_neither_process(desk):
     desk.kill("agent")
     desk.kill("daemon")
     for path in (desk.directory / "run").glob("*.json"):
-        path.write_text(path.read_text().replace('"user"', '"u"'))
+        path.write_text(path.read_text().replace('"losses"', '"l"'))
     desk.start_daemon()
     desk.start_agent()
     desk.peer.expect(PRESENTED)
@@ -126,10 +128,7 @@ def test_lost_bus_locks_and_service_resumes_with_it(desk):
 def start_faulty_daemon(desk, patch):
     desk.faults_expected = True
     desk.kill("daemon")
-    code = f"{patch}\nfrom handlerd.cli.main import main\nraise SystemExit(main())"
-    desk.start(
-        "daemon", [sys.executable, "-c", code, "run"], lambda: "serving" in desk.log("daemon")
-    )
+    desk.start_daemon(patch)
 
 
 @pytest.mark.parametrize(
@@ -165,7 +164,7 @@ def faulty(*arguments, real={victim}):
 
 
 def test_daemon_that_cannot_even_report_a_loss_exits(desk):
-    patch = "import handlerd.daemon.saved_state as m; m.Memory.note_loss = None"
+    patch = "import handlerd.machine.lock.journal as m; m.Journal.note_loss = None"
     start_faulty_daemon(desk, patch)
     desk.log_in(desk.enrolled())
     desk.present(desk.enrolled(user="bob"), slot=1, user="bob")

@@ -22,6 +22,7 @@ def restart_agent(desk, settings):
     desk.start("agent", [*HANDLERD, "lock-agent"], lambda: "following" in desk.log("agent"))
 
 
+@pytest.mark.agent
 def test_any_card_locks_by_choice(desk):
     restart_agent(desk, 'action = "command"\ncommand = LOCKER\ncards = "any"')
     desk.present(Card(owner="mallory"), user="")
@@ -33,6 +34,7 @@ def test_any_card_locks_by_choice(desk):
     desk.expect_locks(("", "daemon-lost"))
 
 
+@pytest.mark.agent
 def test_action_none_only_logs_until_it_is_reloaded(desk):
     restart_agent(desk, 'action = "none"\ncommand = LOCKER')
     card = desk.present(desk.enrolled())
@@ -48,8 +50,9 @@ def test_action_none_only_logs_until_it_is_reloaded(desk):
     desk.expect_undisturbed()
 
 
+@pytest.mark.agent
 def test_command_that_fails_is_reported_loudly_and_escalated(desk):
-    settings = 'action = "command"\ncommand = ["false"]\n'
+    settings = 'action = "command"\ncommand = ["false"]\nconfirm_timeout = 1\n'
     restart_agent(desk, settings + 'escalation = "command"\nescalation_command = LOCKER')
     desk.present(desk.enrolled())
     desk.pull()
@@ -59,6 +62,7 @@ def test_command_that_fails_is_reported_loudly_and_escalated(desk):
     assert "false ended with status 1" in alarm["problem"]
 
 
+@pytest.mark.agent
 def test_lock_that_keeps_failing_is_escalated_once(desk):
     restart_agent(
         desk, 'confirm_timeout = 0.1\nescalation = "command"\nescalation_command = LOCKER'
@@ -69,6 +73,7 @@ def test_lock_that_keeps_failing_is_escalated_once(desk):
     desk.expect_locks(("alice", "removed"))
 
 
+@pytest.mark.agent
 def test_daemon_with_a_bad_crl_refuses_logins_but_still_locks(bare_desk):
     (bare_desk.directory / "conf.d/crl").touch()
     bare_desk.configure('[trust]\ncrl_files = ["crl"]')
@@ -79,6 +84,7 @@ def test_daemon_with_a_bad_crl_refuses_logins_but_still_locks(bare_desk):
     desk.expect_locks(("alice", "removed"))
 
 
+@pytest.mark.agent
 def test_agent_with_a_broken_configuration_still_locks(desk):
     desk.kill("agent")
     desk.config.write_text("oops")
@@ -88,6 +94,7 @@ def test_agent_with_a_broken_configuration_still_locks(desk):
     desk.expect_undisturbed()
 
 
+@pytest.mark.agent
 def test_reload_takes_a_good_configuration_keeps_a_bad_one_out_and_locks_nobody(desk):
     other = Issuer("Other CA")
     desk.log_in(desk.enrolled())

@@ -1,89 +1,116 @@
-"""The lock machine, with a clock and an agent that the test controls."""
+"""The lock machine, with a clock, a daemon and a logind that the test controls."""
 
+import json
 from dataclasses import replace
 
+from handlerd.machine import news
+from handlerd.machine.effects import Unauthenticated
 from handlerd.machine.lock import events
-from handlerd.machine.lock.events import SECOND, Lock, Origin, Session, Settings
-from handlerd.machine.lock.router import LockRouter
+from handlerd.machine.lock.agent import LockMachine
+from handlerd.machine.lock.facts import SECOND, Facts, Session
+from handlerd.machine.lock.journal import Journal
+from handlerd.state_file import _as_json, build
 
 
 class Agent:
     """It carries out each effect at once. Every call takes a millisecond."""
 
     def __init__(self, **settings):
-        self.machine = LockRouter(Settings(**{"confirm_timeout": 5 * SECOND} | settings))
         self.now = 1000 * SECOND
-        self.sessions, self.logins, self.at_level = {}, {}, set()
-        self.effects, self.locks = [], []
-        self.failing = set()  # sessions, or "logind", or "command"
-        self.post(events.Sessions(()), events.Logins({}))
+        self.settings = events.Settings(**{"confirm_timeout": 5 * SECOND} | settings)
+        self.sessions, self.owners, self.presumed, self.journal = {}, {}, {}, Journal()
+        self.effects, self.locks = [], []  # a command counts as a lock of ""
+        self.failing = set()  # sessions, or "logind"
+        self.run(Facts(self.now))
 
-    def post(self, *news):
+    def run(self, facts):
+        self.machine = LockMachine(facts, self.settings)
+        self.post(news.Attached(":1.7", self.properties()))
+        self.list()
+
+    def stop(self):
+        """Returns the facts, as the next run would read them."""
+        saved, self.machine = json.dumps(self.machine.facts, default=_as_json), None
+        return build(Facts, json.loads(saved))
+
+    def post(self, event=None):
         self.now += 1000
-        for effect in self.machine.handle(self.now, *news):
+        for effect in self.machine.handle(event, self.now, self.now) if self.machine else ():
             self.effects.append(effect)
-            self.perform(effect)
+            match effect:
+                case events.Read(path):
+                    self.read(path)
+                case events.Act():
+                    for session in effect.to_lock:
+                        self.send(effect, session)
 
-    def perform(self, effect):
-        match effect:
-            case events.FindSessions(debt) if "logind" in self.failing:
-                self.post(events.Acted(debt, ok=False))
-            case events.FindSessions():
-                self.publish()
-            case events.Act(debt, _, "command"):
-                self.post(events.Acted(debt, ok="command" not in self.failing))
-            case events.Act(debt, to_lock=sessions):
-                sent = self.send(sessions)
-                self.post(events.Acted(debt, len(sent) == len(sessions), sent))
-            case events.Repeat(sessions=sessions):
-                self.send(sessions)
-
-    def send(self, sessions):
-        sent = tuple(s.id for s in sessions if not self.failing & {s.id, "logind"})
-        self.locks += sent
-        return sent
+    def send(self, act, session):
+        if self.failing & {session.id, "logind"}:
+            self.post(events.Tried(session.path, act.time, "No."))
+        elif session.id or act.action == "command":
+            self.locks.append(session.id)
+            self.post(events.Tried(session.path, act.time))
+        else:
+            self.list()
 
     def wait(self, seconds):
         end = self.now + int(seconds * SECOND)
-        while (due := self.machine.next_timer()) is not None and due <= end:
+        while self.machine and (due := self.machine.next_timer) is not None and due <= end:
             self.now = max(self.now, due)
             self.post()
         self.now = max(self.now, end)
 
-    def publish(self):
-        known = "logind" not in self.failing
-        self.post(events.Sessions(tuple(self.sessions.values()) if known else None))
+    def of(self, kind):
+        return [effect for effect in self.effects if isinstance(effect, kind)]
+
+    # logind.
+
+    def read(self, name):
+        if "logind" not in self.failing:
+            self.post(events.Seen(self.sessions[name], self.now + 1))
+
+    def list(self):
+        for name in self.sessions:
+            self.read(name)
+        self.post(events.Listed(None if "logind" in self.failing else tuple(self.sessions)))
 
     def start(self, name, user="alice", graphical=True, active=True, **more):
         self.now += 1000
-        self.sessions[name] = Session(name, "", user, graphical, active, "seat0", self.now, **more)
-        self.publish()
+        self.sessions[name] = Session(name, name, user, graphical, active, "", self.now, **more)
+        self.read(name)
 
     def change(self, name, **changes):
         self.sessions[name] = replace(self.sessions[name], **changes)
-        self.publish()
+        self.read(name)
 
     def end(self, name):
         del self.sessions[name]
+        self.post(events.Ended(name))
+
+    # The daemon.
+
+    def properties(self):
+        return self.journal.properties() | {"Owners": self.owners, "Presumed": self.presumed}
+
+    def publish(self):
+        self.post(news.Changed(self.properties()))
+
+    def complete(self, user="alice", by_card=False, service="locker"):
+        self.now += 1000
+        self.journal.note_completion(user, service, by_card, self.now)
         self.publish()
 
-    def password(self, user="alice", granted=False):
-        self.now += 1000
-        self.logins = self.logins | {user: (self.now, granted)}
-        self.post(events.Logins(self.logins))
-
     def pin(self, user="alice"):
-        self.at_level.add(user)
-        self.post(events.AtLevel(frozenset(self.at_level)), events.PinGiven(user))
-        self.password(user, granted=True)
+        self.now += 1000
+        self.owners = self.owners | {user: {user: True}}
+        self.journal.note_grant(user, self.now)
+        self.publish()
 
-    def lose(self, user="alice", reason="removed", origin=Origin.SEEN, time=None):
-        self.at_level.discard(user)
-        lost = events.Lost(Lock(user, "reader", reason), time or self.now, origin, self.now)
-        self.post(events.AtLevel(frozenset(self.at_level)), lost)
-
-    def state(self, user="alice"):
-        return self.machine.debts[user].state if user in self.machine.debts else None
-
-    def of(self, kind):
-        return [effect for effect in self.effects if isinstance(effect, kind)]
+    def lose(self, user="alice", reason="removed", presumed=False):
+        """Each person has a reader with their name."""
+        self.presumed = {user: [user]} if presumed else {}
+        self.publish()
+        self.journal.note_loss(Unauthenticated(user, user, reason, presumed), self.now)
+        self.post(news.Transition("Unauthenticated", user, user, reason))
+        self.owners, self.presumed = {r: of for r, of in self.owners.items() if r != user}, {}
+        self.publish()

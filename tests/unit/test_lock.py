@@ -1,23 +1,25 @@
-"""The owed lock: statecharts/lock.csv cell by cell, and who owes a lock in each situation."""
+"""The lock in the cases that tests/exhaustive leaves out: long times, several people and screens,
+the settings, and what is logged."""
+
+import json
 
 import pytest
 
+from handlerd import state_file
+from handlerd.lock.agent import _parse
+from handlerd.machine import news
 from handlerd.machine.lock import events
-from handlerd.machine.lock.debt import Debt, Facts
-from handlerd.machine.lock.events import SECOND, Act, Alarm, Lock, Origin, Repeat, Session, Settings
+from handlerd.machine.lock.desktops import Desktop, named
+from handlerd.machine.lock.events import Act, Alarm, Settings
+from handlerd.machine.lock.facts import Facts, Session
 from tests.support.lock_machine import Agent
-from tests.unit.test_charts import cells, outcome
+
+HOUR = 3600
 
 
-@pytest.mark.parametrize(("state", "event", "cell"), cells("lock"))
-def test_lock_cell(state, event, cell):
-    emitted = []
-    facts = Facts(emitted.append, Settings(confirm_timeout=SECOND))
-    facts.history.note_sessions([Session("1", "", "alice", True, True, "", desktop="KDE")], 0)
-    facts.history.known = event != "opened" and state != "retrying"
-    debt = Debt(1, Lock("alice", "reader", "removed"), 1, facts)
-    debt.state = state
-    assert outcome(debt, emitted, event, "A problem.") == cell
+@pytest.fixture(autouse=True)
+def long_after_boot(monkeypatch):
+    monkeypatch.setattr(state_file, "now", lambda: 1 << 60)
 
 
 @pytest.fixture
@@ -29,169 +31,244 @@ def ids(sessions):
     return [session.id for session in sessions]
 
 
-def test_loss_costs_one_call_and_is_paid_by_the_hint(agent):
+def more_locks(agent, seconds):
+    before = len(agent.locks)
+    agent.wait(seconds)
+    return len(agent.locks) - before
+
+
+def test_loss_costs_one_lock_and_the_hint_ends_the_timers(agent):
     agent.start("1")
     agent.start("2", "bob")
     agent.lose()
-    assert (len(agent.effects), agent.locks, agent.state()) == (1, ["1"], "confirming")
-    assert agent.machine.any_debt_is("confirming")
+    assert (agent.locks, agent.machine.busy) == (["1"], True)
     agent.change("1", locked=True)
-    assert (agent.state(), agent.machine.next_timer()) == ("paid", None)
+    assert (agent.machine.busy, agent.machine.next_timer) == (False, None)
 
 
-def test_locked_session_is_reported_but_gets_no_lock(agent):
-    agent.start("1", locked=True)
+@pytest.mark.parametrize(
+    ("desktop", "locks", "locked_already"),
+    [("gnome", [], ["1"]), ("KDE", ["1"], []), ("xfce", ["1"], []), ("", ["1"], [])],
+)
+def test_only_gnome_gets_no_lock_while_it_is_locked(agent, desktop, locks, locked_already):
+    agent.start("1", locked=True, desktop=desktop)
     agent.lose()
-    assert (agent.locks, ids(agent.of(Act)[0].locked_already)) == ([], ["1"])
+    agent.wait(HOUR)
+    (act,) = agent.of(Act)
+    assert (agent.locks, ids(act.locked_already), agent.of(Alarm)) == (locks, locked_already, [])
 
 
-def test_hint_left_behind_by_the_session_program_does_not_stop_a_lock(agent):
-    agent.start("1", locked=True, desktop="xfce")
+@pytest.mark.parametrize("name", ["i3-gnome", "gnome-flashback-metacity", "lubuntu", "sway"])
+def test_desktop_that_is_only_named_like_gnome_is_not_taken_for_it(name):
+    assert named(name) == Desktop()
+
+
+@pytest.mark.parametrize("completes", [True, False], ids=["reported", "released module"])
+def test_grant_ends_with_the_card_however_late_the_screen_opens(agent, completes):
+    agent.start("1", locked=True, desktop="KDE")
+    agent.pin()
     agent.lose()
-    assert (agent.locks, agent.of(Act)[0].locked_already) == (["1"], ())
-
-
-def test_lock_is_not_repeated_for_want_of_the_session_programs_hint(agent):
-    agent.start("1", locked=True, desktop="cinnamon")
+    agent.wait(HOUR)
+    if completes:
+        agent.complete(by_card=True)
+    before = len(agent.locks)
     agent.change("1", locked=False)
-    agent.lose()
-    agent.wait(120)
-    assert agent.locks == ["1"]
+    assert len(agent.locks) == before + 1
 
 
-@pytest.mark.parametrize(("delay", "locks"), [(59, ["1"]), (61, [])])
-def test_late_session_is_locked_only_soon_after_its_grant(agent, delay, locks):
+def test_session_is_locked_however_late_it_starts_but_the_next_one_is_not(agent):
     agent.pin()
     agent.lose()
-    agent.wait(delay)
-    agent.start("1")
-    assert agent.locks == locks
-
-
-def test_grant_covers_one_session_only(agent):
-    agent.pin()
+    agent.wait(HOUR)
     agent.start("1")
     agent.end("1")
-    agent.lose()
-    agent.start("2")
-    assert agent.locks == []
-
-
-def test_grant_inside_a_session_covers_no_later_session(agent):
-    agent.start("1")
-    agent.pin()
-    agent.lose()
     agent.start("2")
     assert agent.locks == ["1"]
 
 
-def test_unlock_by_the_card_is_locked_again_once(agent):
-    agent.start("1", locked=True)
+def test_session_after_the_loss_is_left_alone_if_there_was_no_login_before(agent):
+    agent.lose()
+    agent.start("1", desktop="gnome")
+    assert (agent.locks, [act.to_lock for act in agent.of(Act)]) == ([], [()])
+
+
+@pytest.mark.parametrize("desktop", ["gnome", "KDE"])
+def test_fingerprint_is_left_alone_after_a_pin_that_was_for_sudo(agent, desktop):
+    agent.start("1", desktop=desktop)
     agent.pin()
+    agent.complete(by_card=True, service="sudo")
     agent.lose()
-    for locked in (False, True, False):
-        agent.change("1", locked=locked)
-    assert (agent.locks, agent.state()) == (["1"], "paid")
-
-
-def test_desktop_that_sets_the_hint_is_asked_until_it_does(agent):
-    agent.start("1", locked=True, desktop="GNOME")
-    agent.change("1", locked=False)
-    agent.lose()
-    agent.password()  # as sudo would begin one
-    agent.wait(600)
-    before = len(agent.locks)
-    agent.wait(300)
-    assert (len(agent.locks) - before, len(agent.of(Alarm))) in ((9, 1), (10, 1))
     agent.change("1", locked=True)
-    assert agent.state() == "paid"
+    agent.change("1", locked=False)
+    assert (agent.locks, more_locks(agent, HOUR)) == (["1"], 0)
 
 
-def test_desktop_that_is_only_named_like_gnome_is_left_alone_after_a_password(agent):
-    agent.start("1", desktop="i3-gnome")
+def test_desktop_that_sets_the_hint_is_asked_until_it_does_whatever_sudo_says(agent):
+    agent.start("1", locked=True)
+    agent.change("1", locked=False)
+    agent.wait(HOUR)
     agent.lose()
-    agent.wait(3)
-    agent.password()
-    before = len(agent.locks)
-    agent.wait(600)
-    assert len(agent.locks) == before > 1
+    agent.complete(service="sudo")
+    agent.wait(HOUR)
+    assert (more_locks(agent, 300), len(agent.of(Alarm))) in ((9, 1), (10, 1))
+    agent.change("1", locked=True)
+    assert more_locks(agent, HOUR) == 0
 
 
-def test_repeats_wait_for_logind_to_return(agent):
+def test_without_a_hint_the_repeats_end_with_a_password(agent):
+    agent.complete()
+    agent.start("1")
+    agent.lose()
+    assert more_locks(agent, 200) > 15
+    agent.complete()
+    assert more_locks(agent, HOUR) == 0
+
+
+def test_without_a_hint_a_locker_that_bypasses_pam_is_not_locked_for_ever(agent):
+    agent.complete()
+    agent.start("1")
+    agent.lose()
+    agent.wait(330)
+    assert more_locks(agent, HOUR) == 0
+    agent.lose()
+    assert (more_locks(agent, HOUR), len(agent.of(Alarm))) == (0, 2)
+
+
+def test_without_a_hint_or_reports_there_is_one_repeat(agent):
+    agent.start("1")
+    agent.lose()
+    agent.wait(HOUR)
+    assert (agent.locks, agent.machine.next_timer) == (["1", "1"], None)
+    assert "session 1 of alice" in agent.of(Alarm)[0].problem
+    assert [act.repeated for act in agent.of(Act)] == [False, True]
+
+
+def test_without_a_hint_the_repeats_wait_for_the_daemon(agent):
+    agent.pin()
+    agent.complete(by_card=True)
+    agent.start("1")
+    agent.post(news.Absent())
+    assert (agent.locks, more_locks(agent, 100)) == (["1"], 0)
+    agent.post(news.Attached(":1.8", agent.properties()))
+    assert agent.locks == ["1", "1"]
+
+
+def test_restart_keeps_the_repeats_and_the_alarm(agent):
     agent.start("1", desktop="KDE")
     agent.lose()
-    agent.post(events.Sessions(None))
-    agent.wait(6)
-    assert (agent.locks, agent.of(Alarm)[0].to_end) == (["1"], None)
-    agent.publish()
-    agent.wait(6)
-    assert len(agent.locks) > 1
+    agent.run(agent.stop())
+    assert (more_locks(agent, 6) > 3, len(agent.of(Alarm))) == (True, 1)
+    agent.run(agent.stop())
+    assert (more_locks(agent, 60) > 3, len(agent.of(Alarm))) == (True, 1)
 
 
-def test_hint_that_logind_has_forgotten_is_not_waited_for(agent):
-    agent.start("1", locked=True, desktop="GNOME")
-    agent.post(events.Sessions(None))
-    agent.change("1", locked=False)
+def test_known_sessions_are_locked_although_logind_cannot_list_them(agent):
+    agent.start("1")
+    agent.post(events.Listed(None))
+    agent.sessions["2"] = Session("2", "2", "alice", True, True, "")
+    agent.lose()
+    assert sorted(agent.locks) == ["1", "2"]
+
+
+def test_logind_that_is_away_raises_the_alarm_and_the_lock_follows_its_return():
+    agent = Agent()
+    agent.failing = {"logind"}
+    agent.start("1")
+    agent.list()
     agent.lose()
     agent.wait(100)
-    assert agent.locks == ["1"]
+    assert [(a.problem, a.to_end) for a in agent.of(Alarm)] == [
+        ("The lock keeps failing: No.", None)
+    ]
+    agent.failing = set()
+    agent.wait(31)
+    assert agent.locks[:1] == ["1"]
 
 
-def test_desktop_without_a_hint_is_asked_once_if_password_logins_cannot_be_seen(agent):
-    agent.start("1")
+def test_logind_that_does_not_answer_raises_the_alarm(agent):
+    agent.post(events.Listed(None))
+    agent.send = lambda *_: None
     agent.lose()
-    agent.wait(100)
-    assert (agent.locks, agent.state(), agent.machine.next_timer()) == (["1"], "unconfirmed", None)
-    assert "session 1 of alice" in agent.of(Alarm)[0].problem
+    agent.wait(6)
+    assert [alarm.problem for alarm in agent.of(Alarm)] == ["logind has not listed the sessions."]
 
 
-@pytest.mark.parametrize(("absence", "goes_on"), [(3, True), (5, False)])
-def test_repeats_without_a_hint_stop_after_a_long_absence_of_the_daemon(agent, absence, goes_on):
-    agent.pin()
+def test_session_that_ended_while_the_agent_was_down_is_forgotten(agent):
     agent.start("1")
-    agent.post(events.Logins(None))
-    agent.lose(reason="daemon-lost")
-    agent.wait(absence)
-    agent.post(events.Logins(agent.logins))
-    before = len(agent.locks)
-    agent.wait(20)
-    assert (len(agent.locks) > before) == goes_on
+    facts = agent.stop()
+    agent.end("1")
+    agent.run(facts)
+    agent.lose()
+    assert agent.locks == []
 
 
 def test_no_alarm_without_a_timeout():
     agent = Agent(confirm_timeout=0)
     agent.start("1")
     agent.lose()
-    assert (agent.state(), agent.of(Alarm)) == ("unconfirmed", [])
+    agent.wait(HOUR)
+    assert (agent.of(Alarm), agent.machine.busy) == ([], False)
 
 
 def test_failing_session_is_retried_alone_and_escalated_once(agent):
-    agent.start("1")
+    agent.start("1", locked=True)
     agent.start("2")
     agent.failing = {"2"}
     agent.lose()
-    agent.wait(100)
-    assert [alarm.problem for alarm in agent.of(Alarm)] == ["The lock keeps failing."]
+    agent.wait(HOUR)
+    assert [ids(alarm.to_end) for alarm in agent.of(Alarm)] == [["2"]]
     agent.failing = set()
     agent.wait(31)
     assert agent.locks == ["1", "2"]
 
 
-def test_sensor_alone_calls_no_lock_off_but_a_pin_does(agent):
-    agent.failing = {"logind"}
-    agent.publish()
+def test_result_of_an_earlier_lock_does_not_count_for_a_later_one(agent):
+    agent.start("1", locked=True)
+    agent.send = lambda *_: None
     agent.lose()
-    agent.post(events.AtLevel(frozenset({"alice"})))
-    assert agent.state() == "retrying"
-    agent.pin()
-    assert agent.state() is None
+    agent.lose()
+    agent.post(events.Tried("1", agent.of(Act)[0].time))
+    assert agent.machine.busy
 
 
-@pytest.mark.parametrize(("origin", "state"), [(Origin.SEEN, None), (Origin.MISSED, "paid")])
-def test_loss_of_someone_who_holds_the_level_counts_only_if_it_was_missed(agent, origin, state):
+def test_loss_locks_only_below_the_level_unless_it_was_missed():
+    agent = Agent(below_level=2)
+    agent.start("1", desktop="KDE")
+    levels = {"Levels": [["a"], ["b"], ["c"]], "UserLevels": {"alice": 3}}
+    agent.post(news.Changed(levels))
+    agent.post(news.LevelChanged("alice", 2))
+    agent.post(news.Transition("Unauthenticated", "alice", "c", "failed"))
+    assert agent.locks == []
+    facts = agent.stop()
+    agent.lose(reason="failed")
+    agent.properties = lambda real=agent.properties: real() | levels
+    agent.run(facts)
+    assert agent.locks == ["1"]
+    assert more_locks(agent, 2) > 0  # a sensor is no evidence
     agent.pin()
-    agent.post(events.Lost(Lock("alice", "reader", "failed"), agent.now, origin))
-    assert agent.state() == state
+    assert more_locks(agent, HOUR) == 0
+
+
+def test_card_of_two_accounts_locks_the_one_that_lost_it_and_both_with_the_daemon(agent):
+    agent.start("1", locked=True)
+    agent.start("2", "root", locked=True)
+    for signal, user in (
+        ("CardPresented", ""),
+        ("Authenticated", "alice"),
+        ("CardPresented", "root"),
+    ):
+        agent.post(news.Transition(signal, user, "reader"))
+    agent.post(news.Transition("Unauthenticated", "root", "reader", "requested"))
+    assert agent.locks == ["2"]
+    agent.post(news.Absent())
+    assert sorted(agent.locks) == ["1", "2", "2"]
+
+
+def test_sleep_locks_for_the_cards_that_the_daemon_has_not_reported(agent):
+    agent.start("1")
+    agent.pin()
+    agent.post(events.Sleeping())
+    assert (agent.locks, agent.of(Act)[0].loss.reason) == (["1"], "sleep")
 
 
 def test_console_beside_a_desktop_stays_open_when_the_desktop_ends(agent):
@@ -199,105 +276,117 @@ def test_console_beside_a_desktop_stays_open_when_the_desktop_ends(agent):
     agent.start("1")
     agent.lose()
     agent.end("1")
-    assert (agent.locks, agent.state()) == (["1"], "paid")
+    agent.wait(HOUR)
+    assert (agent.locks, agent.of(Alarm)) == (["1"], [])
 
 
 def test_logout_is_for_the_first_try_of_a_removal_long_after_a_sleep():
     agent = Agent(action="logout")
-    agent.start("1")
+    agent.start("1", locked=True)
     agent.start("tty", graphical=False)
     agent.lose(reason="sleep")
+    agent.run(agent.stop())
     agent.lose()
     agent.wait(31)
     agent.failing = {"1"}
     agent.lose()
-    agent.wait(1)
-    assert [(act.action, ids(act.to_end)) for act in agent.of(Act)] == [
-        ("lock", []),
-        ("lock", []),
-        ("logout", ["1", "tty"]),
-        ("lock", []),
-    ]
+    agent.wait(0.9)
+    assert [ids(act.to_end) for act in agent.of(Act)] == [[], [], ["1", "tty"], []]
 
 
-def test_unknown_card_locks_those_without_a_card_only_by_choice():
-    for any_card, locks in ((False, []), (True, ["2"])):
-        agent = Agent(any_card=any_card)
-        agent.start("1")
-        agent.start("2", "bob")
-        agent.pin()
-        agent.lose("")
-        agent.post(events.AtLevel(frozenset()))
-        assert agent.locks == locks
-
-
-def test_action_none_leaves_no_debt_for_a_later_action(agent):
+@pytest.mark.parametrize("missed", [False, True])
+@pytest.mark.parametrize(("presumed", "ended"), [(True, []), (False, ["1", "1"])])
+def test_presumption_locks_but_never_logs_out(missed, presumed, ended):
+    agent = Agent(action="logout")
     agent.start("1")
-    agent.post(Settings(action="none"))
-    agent.lose()
-    agent.post(Settings())
-    assert ([act.action for act in agent.of(Act)], agent.state()) == (["none"], None)
+    facts = missed and agent.stop()
+    agent.lose(presumed=presumed)
+    if missed:
+        agent.run(facts)
+    agent.wait(6)
+    assert agent.locks[0] == "1"
+    assert [s.id for effect in agent.of((Act, Alarm)) for s in effect.to_end] == ended
 
 
-@pytest.mark.parametrize("by_card", [False, True])
-def test_failed_command_runs_again_only_after_a_recent_grant(by_card):
-    agent = Agent(action="command")
-    agent.password(granted=by_card)
-    agent.lose()
-    for _ in range(2):
-        agent.post(events.CommandResult(1, "It failed."))
-        agent.wait(2)
-    assert (len(agent.of(Repeat)), len(agent.of(Alarm))) == (2 * by_card, 1)
-    agent.post(events.CommandResult(1, ""))
-    assert agent.state() == "paid"
+@pytest.mark.parametrize(("any_card", "locks"), [(False, []), (True, ["2"])])
+def test_unknown_card_locks_those_without_a_card_only_by_choice(any_card, locks):
+    agent = Agent(any_card=any_card)
+    agent.start("1")
+    agent.start("2", "bob")
+    agent.pin()
+    agent.lose("")
+    assert agent.locks == locks
 
 
-def test_result_for_a_replaced_debt_is_dropped():
-    agent = Agent(action="command")
-    agent.lose()
-    agent.lose()
-    agent.post(events.CommandResult(1, ""))
-    assert agent.state() == "confirming"
+def test_unknown_card_logs_out_only_the_person_at_the_screen():
+    agent = Agent(any_card=True, action="logout")
+    agent.start("1", active=False)
+    agent.start("2", "bob")
+    agent.lose("")
+    assert (agent.locks, ids(agent.of(Act)[0].to_end)) == (["1", "2"], ["2"])
 
 
 @pytest.mark.parametrize(
-    ("only_user", "origin", "password_since", "runs"),
+    ("first", "then"), [("none", "lock"), ("command", "lock"), ("lock", "command")]
+)
+def test_new_action_does_not_lock_for_an_old_loss(first, then):
+    agent = Agent(action=first)
+    agent.start("1", locked=True)
+    agent.lose()
+    agent.post(Settings(action=then))
+    agent.wait(HOUR)
+    assert [act.action for act in agent.of(Act)] == [first]
+
+
+def test_failed_command_runs_again_and_its_alarm_names_the_sessions():
+    agent = Agent(action="command")
+    agent.complete()
+    agent.start("1")
+    agent.lose()
+    for _ in range(12):
+        agent.post(events.Tried("@alice", agent.of(Act)[-1].time, "It failed."))
+        agent.wait(1)
+    (alarm,) = agent.of(Alarm)
+    assert (len(agent.locks) > 5, ids(alarm.to_end)) == (True, ["1"])
+    assert alarm.problem == "The lock keeps failing: It failed."
+
+
+@pytest.mark.parametrize(
+    ("only_user", "before", "after", "runs"),
     [
-        ("alice", Origin.EARLY, False, 1),
-        ("alice", Origin.EARLY, True, 0),
-        ("alice", Origin.MISSED, False, 1),
-        ("alice", Origin.MISSED, True, 0),
-        ("alice", Origin.HANDLED, False, 0),
-        ("bob", Origin.SEEN, False, 0),
-        (None, Origin.EARLY, False, 0),
+        ("alice", "pin", "", 1),
+        ("alice", "pin", "complete", 0),
+        ("alice", "", "", 0),
+        ("bob", "pin", "", 0),
     ],
 )
-def test_command_for_a_loss_from_before_the_agent_started(only_user, origin, password_since, runs):
+def test_first_start_of_an_own_agent_after_a_loss(only_user, before, after, runs):
     agent = Agent(action="command", only_user=only_user)
-    agent.pin()
-    time = agent.now
-    if password_since:
-        agent.password()
-    agent.lose(origin=origin, time=time)
-    assert len(agent.of(Act)) == runs
-
-
-def test_lock_that_the_last_run_sent_is_owed_only_by_a_late_session(agent):
-    agent.start("1", active=False)
-    agent.wait(100)
-    agent.pin()
-    agent.wait(10)
-    agent.lose(origin=Origin.HANDLED)
-    agent.start("2")
-    assert agent.locks == ["2"]
-
-
-@pytest.mark.parametrize(("desktop", "locks"), [("GNOME", ["1"]), ("sway", [])])
-def test_delayed_lock_spares_a_desktop_that_a_password_may_have_opened(agent, desktop, locks):
-    agent.start("1", desktop=desktop)
-    agent.failing = {"1"}
+    agent.stop()
+    getattr(agent, before or "publish")()
     agent.lose()
-    agent.password()
-    agent.failing = set()
-    agent.wait(0.6)
-    assert agent.locks == locks
+    getattr(agent, after or "publish")()
+    agent.start("1")
+    agent.wait(HOUR)
+    agent.run(Facts(agent.now))
+    agent.run(agent.stop())
+    assert len(agent.locks) == runs
+
+
+def test_flood_of_prompts_is_published_twice_a_second(agent):
+    for now in range(1, 11):
+        agent.journal.note_prompt("alice", now * 200_000)
+    assert agent.journal.properties()["Logins"] == {"alice": [2_000_000, False]}
+
+
+@pytest.mark.parametrize(
+    "unsent",
+    [
+        '"owed": {"bob": ["two", "removed"]}, "readers": {}',
+        '"debts": [{"user": "bob", "sent": false}, {"user": "alice", "sent": true}], "cards": []',
+    ],
+    ids=["24ac2b4", "7f9e519"],
+)
+def test_record_of_a_release_says_which_losses_are_still_to_lock_for(unsent):
+    text = f'{{"since": 5, "daemon": ":1.7", "locked_at": {{"alice": 8, "bob": 9}}, {unsent}}}'
+    assert _parse(json.loads(text)) == Facts(5, heard={"alice": 8})

@@ -14,7 +14,12 @@ from handlerd.moved import MOVED, MOVED_NAMES, RENAMED_METHODS
 ROOT = Path(__file__).parents[2]
 RELEASES = ("24ac2b4", "7f9e519")
 # These were removed, not moved. Something unrelated has the same name.
-REMOVED = {"handlerd.lock.actions.command"}
+REMOVED = {
+    "handlerd.lock.actions.command",
+    "handlerd.lock.actions.lock",
+    "handlerd.lock.saved_debts.parse",
+    "handlerd.machine.lock_events.Repeat",
+}
 
 
 @pytest.mark.parametrize(("old", "new"), MOVED.items())

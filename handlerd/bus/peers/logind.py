@@ -10,7 +10,7 @@ from dbus_next.message import Message
 from handlerd.bus import PROPERTIES
 from handlerd.bus.client import plain
 from handlerd.bus.connection import BUS, BusError, Connection
-from handlerd.machine.lock.events import Session
+from handlerd.machine.lock.facts import Session
 from handlerd.state_file import now
 
 NAME = "org.freedesktop.login1"
@@ -19,10 +19,13 @@ SESSION = f"{NAME}.Session"
 _POLL_SECONDS = 0.1
 
 
-async def local_sessions(connection: Connection, wanted: Callable[[str], bool]) -> list[Session]:
-    """The wanted people's logins at this machine."""
+async def local_sessions(
+    connection: Connection, wanted: Callable[[str], bool], seat: str | None = None
+) -> list[Session]:
+    """The wanted people's logins at this machine, or at one seat of it."""
     (listing,) = await _manager(connection, "ListSessions")
-    found = [await _read(connection, path) for _, _, user, _, path in listing if wanted(user)]
+    paths = [path for _, _, user, at, path in listing if wanted(user) and seat in (None, at)]
+    found = [await _read(connection, path) for path in paths]
     return [session for session in found if session]
 
 
@@ -45,7 +48,7 @@ def local(path: str, properties: dict[str, Any]) -> Session | None:
         graphical,
         properties["Active"],
         seat,
-        started=now() - age,
+        started=max(now() - age, 0),
         locked=properties["LockedHint"],
         desktop=properties["Desktop"],
     )

@@ -1,8 +1,7 @@
-"""Caches logind's local sessions, so that a lock needs no lookup."""
+"""Follows logind's local sessions, so that a lock needs no lookup."""
 
 import asyncio
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,119 +11,104 @@ from handlerd.bus.client import plain
 from handlerd.bus.connection import TIMEOUT, BusError, Connection
 from handlerd.bus.follower import watch_owner
 from handlerd.bus.peers import logind
-from handlerd.machine.lock.events import Session
+from handlerd.machine.lock.events import Ended, Listed, Seen
+from handlerd.state_file import now
 
 _RETRY_SECONDS = 5.0
+# The bus allows a connection 128 open calls, and a lock waits in logind behind those before it.
+_READS_AT_ONCE = 4
 
 
 class SessionWatcher:
-    """`tell` gets all the sessions after each change, or None while they are not known.
-
-    Replies are handled in callbacks, so that none can overwrite what a later signal has said.
-    """
+    """A signal only says which session to read again. A signal may have been on its way for long,
+    but an answer is at least as new as its question."""
 
     def __init__(
-        self, connection: Connection, tell: Callable[[tuple[Session, ...] | None], None]
+        self, connection: Connection, tell: Callable[[Seen | Ended | Listed], None]
     ) -> None:
         self._connection = connection
         self._tell = tell
-        self._sessions: dict[str, Session] = {}  # by path
-        self._logind = ""
-        self._known = False
-        self._listed = False
-        self._unanswered = 0
-        self._retry: asyncio.TimerHandle | None = None
-        self._waiting: list[asyncio.Future[BusError | None]] = []
+        self._remote: set[str] = set()  # these never become local
+        self._queue: dict[str, None] = {}  # an ordered set
+        self._reading: set[str] = set()
+        self._listing: set[str] | None = None  # until `_with_seat` have all been read
+        self._with_seat: set[str] = set()
 
     async def start(self) -> None:
         self._connection.on_close.append(partial(self._on_owner, ""))
         match = f"path_namespace='{logind.PATH}'"
         await watch_owner(self._connection, logind.NAME, match, self._on_owner, self._on_signal)
 
-    def refresh(self) -> None:
-        """logind sends no signal for a session that has ended but whose processes linger."""
-        self._ask(logind.manager_method("ListSessions"), self._on_listing)
-
     async def find(self) -> None:
-        """Returns once `tell` has been given the sessions. This starts logind if necessary."""
-        self._waiting.append(result := asyncio.get_running_loop().create_future())
-        self.refresh()
-        await asyncio.wait([result], timeout=TIMEOUT)
-        if (
-            error := result.result()
-            if result.done()
-            else BusError("logind did not answer in time.")
-        ):
+        """List the sessions. This starts logind if necessary."""
+        answered: asyncio.Future[list[Any] | BusError] = asyncio.Future()
+        self._list(answered.set_result)
+        if not (await asyncio.wait([answered], timeout=TIMEOUT))[0]:
+            raise BusError("logind did not answer in time.")
+        if isinstance(error := answered.result(), BusError):
             raise error
 
+    def read(self, path: str) -> None:
+        """Before any other session that is waiting to be read."""
+        self._queue = {path: None} | self._queue
+        self._go_on()
+
     def _on_owner(self, owner: str) -> None:
-        self._logind = owner
-        self._forget()
+        self._listing = None
+        self._tell(Listed(None))
         if owner:
-            self.refresh()
+            self._list()
 
     def _on_signal(self, signal: Message) -> None:
-        if signal.member in ("SessionNew", "SessionRemoved"):
-            self._read(signal.body[1])
+        if signal.member == "SessionNew":
+            self.read(signal.body[1])
+        elif signal.member == "SessionRemoved":
+            self._remote.discard(signal.body[1])
+            self._tell(Ended(signal.body[1]))
         elif signal.member == "PropertiesChanged" and signal.body[0] == logind.SESSION:
-            changed = plain(signal.body[1])
-            if "LockedHint" in changed and (session := self._sessions.get(signal.path)):
-                self._sessions[signal.path] = replace(session, locked=changed["LockedHint"])
-                self._publish()
-            elif not all(name.startswith("Idle") for name in [*changed, *signal.body[2]]):
-                self._read(signal.path)
+            only_idleness = all(n.startswith("Idle") for n in [*signal.body[1], *signal.body[2]])
+            if not only_idleness and signal.path not in self._remote:
+                self.read(signal.path)
 
-    def _on_listing(self, result: list[Any] | BusError) -> None:
-        if isinstance(result, BusError):
-            self._fail(result)
-            return
-        self._listed = True
-        for path in dict.fromkeys([*self._sessions, *(row[-1] for row in result[0])]):
-            self._read(path)
-
-    def _read(self, path: str) -> None:
-        self._ask(logind.session_properties(path), partial(self._on_properties, path))
-
-    def _on_properties(self, path: str, result: list[Any] | BusError) -> None:
-        if not isinstance(result, BusError) and (session := logind.local(path, plain(result[0]))):
-            started = self._sessions.get(path, session).started  # each conversion differs a little
-            self._sessions[path] = replace(session, started=started)
-        elif isinstance(result, BusError) and not logind.has_ended(result):
-            self._fail(result)
-        else:
-            self._sessions.pop(path, None)
-
-    def _ask(self, message: Message, then: Callable[[list[Any] | BusError], None]) -> None:
-        def on_reply(result: list[Any] | BusError) -> None:
-            self._unanswered -= 1
+    def _list(self, then: Callable[[list[Any] | BusError], None] = lambda _: None) -> None:
+        def on_listing(result: list[Any] | BusError) -> None:
+            if not isinstance(result, BusError):
+                self._listing = {path for *_, path in result[0]}
+                self._with_seat = {path for *_, seat, path in result[0] if seat}
+                self._remote &= self._listing
+                others = self._listing - self._remote
+                self._queue = dict.fromkeys([*self._with_seat, *self._queue, *others])
+                self._go_on()
             then(result)
-            if self._listed and not self._unanswered:
-                self._known = True
-            self._publish()
 
-        self._unanswered += 1
-        self._connection.request(message, on_reply)
+        self._connection.request(logind.manager_method("ListSessions"), on_listing)
 
-    def _publish(self) -> None:
-        if self._known:
-            self._tell(tuple(self._sessions.values()))
-            self._wake(None)
+    def _go_on(self) -> None:
+        if self._listing is not None and not self._with_seat:
+            paths, self._listing = self._listing, None
+            self._tell(Listed(paths))
+        while len(self._reading) < _READS_AT_ONCE and not self._connection.closed.is_set():
+            if not (path := next((path for path in self._queue if path not in self._reading), "")):
+                return
+            del self._queue[path]
+            self._reading.add(path)
+            self._connection.request(
+                logind.session_properties(path), partial(self._on_properties, path, now())
+            )
 
-    def _forget(self) -> None:
-        self._known = self._listed = False
-        self._tell(None)
-
-    def _fail(self, error: BusError) -> None:
-        if self._logind and not self._retry:
-            self._retry = asyncio.get_running_loop().call_later(_RETRY_SECONDS, self._try_again)
-        self._forget()
-        self._wake(error)
-
-    def _try_again(self) -> None:
-        self._retry = None
-        if self._logind and not self._known:
-            self.refresh()
-
-    def _wake(self, error: BusError | None) -> None:
-        while self._waiting:
-            self._waiting.pop().set_result(error)
+    def _on_properties(self, path: str, asked: int, result: list[Any] | BusError) -> None:
+        self._reading.discard(path)
+        if isinstance(result, BusError) and not logind.has_ended(result):
+            asyncio.get_running_loop().call_later(_RETRY_SECONDS, self.read, path)
+        else:
+            self._with_seat.discard(path)
+            properties = {} if isinstance(result, BusError) else plain(result[0])
+            if session := properties and logind.local(path, properties):
+                if self._listing is not None:  # it may be newer than the listing
+                    self._listing.add(path)
+                self._tell(Seen(session, asked))
+            elif properties.get("Remote"):
+                self._remote.add(path)
+            else:
+                self._tell(Ended(path))
+        self._go_on()

@@ -11,16 +11,6 @@ from enum import Enum, auto
 
 from handlerd.machine.chart import Chart, Table
 
-_WITHOUT_HINT = ("xfce", "xubuntu", "cinnamon", "xsession")  # the last is LightDM's default
-
-
-def hint_is_ours(desktop: str) -> bool:
-    """Whether `handlerd session` sets LockedHint where logind has this name for the desktop.
-
-    That program can die, so the lock agent takes such a hint as a confirmation and nothing more.
-    """
-    return any(name in desktop.lower() for name in _WITHOUT_HINT)
-
 
 class Effect(Enum):
     CHECK_LOCK = auto()  # answered by "is_locked" or "is_not_locked"

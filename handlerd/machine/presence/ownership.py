@@ -84,6 +84,10 @@ class Ownership:
         return self.owner.users + self._former if self.state in ("presumed", "known") else ()
 
     @property
+    def presumed_users(self) -> list[str]:
+        return [user for user in self.users if not self.may_log_in(user)]
+
+    @property
     def likely_users(self) -> tuple[str, ...]:
         """The same, unless they are presumed from the ATR alone, which many cards share."""
         return self.users if self.owner.fingerprint else ()

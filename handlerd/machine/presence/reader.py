@@ -151,7 +151,8 @@ class Reader:
 
     def report_loss(self, reason: Reason) -> None:
         for user in self.ownership.users or [""]:
-            self._emit(effects.Unauthenticated(user, self.name, reason))
+            presumed = user in self.ownership.presumed_users
+            self._emit(effects.Unauthenticated(user, self.name, reason, presumed))
 
     def remember(self, reason: Reason | None) -> None:
         if reason is not Reason.READER_LOST:  # a token that was unplugged is certainly out

@@ -1,0 +1,41 @@
+"""When a lock is sent again. Lock is a one-off signal, which a desktop misses while it starts or
+unlocks. But a repeat must not lock someone who has come back, time after time."""
+
+from enum import Enum, auto
+
+from handlerd.machine.lock.desktops import desktop_of
+from handlerd.machine.lock.facts import SECOND, Account, Screen
+from handlerd.machine.lock.rule import Standing
+
+_FIRST_DELAY, _MAX_DELAY = SECOND // 2, 30 * SECOND
+_ONE_MORE_DELAY = 3 * SECOND
+# Longer than any desktop takes to start or to unlock. After that it does not miss a Lock.
+_SETTLED_AFTER = 300 * SECOND
+
+
+class Repeat(Enum):
+    UNTIL_EVIDENCE = auto()
+    ONCE = auto()
+    NOT_NOW = auto()
+
+
+def repeat(state: Standing, account: Account, screen: Screen, daemon_runs: bool) -> Repeat:
+    """The first row that applies."""
+    last_opening = max(screen.session.started, screen.opened, account.login)
+    table = (
+        (state is Standing.OWED, Repeat.UNTIL_EVIDENCE),  # the last try failed
+        (desktop_of(screen).sets_hint, Repeat.UNTIL_EVIDENCE),  # so the screen is open
+        (screen.last_try > last_opening + _SETTLED_AFTER, Repeat.NOT_NOW),
+        (not account.reported, Repeat.ONCE),  # a password login would go unseen
+        (not daemon_runs, Repeat.NOT_NOW),  # the same, until the daemon is back
+    )
+    return next((outcome for applies, outcome in table if applies), Repeat.UNTIL_EVIDENCE)
+
+
+def next_try(how: Repeat, screen: Screen) -> int | None:
+    if how is Repeat.ONCE and screen.last_try <= screen.asked:
+        return screen.asked + _ONE_MORE_DELAY
+    if how is not Repeat.UNTIL_EVIDENCE:
+        return None
+    so_far = max(screen.last_try - screen.first_try, 0)
+    return screen.last_try + min(_FIRST_DELAY + so_far // 4, _MAX_DELAY)

@@ -1,0 +1,98 @@
+"""Turns the daemon's news into facts: which cards are in, which were lost, and who logged in."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from handlerd.machine.events import Reason
+from handlerd.machine.lock.events import Settings, Sleeping
+from handlerd.machine.lock.facts import SECOND, Facts, Loss
+from handlerd.machine.news import Absent, Attached, Changed, LevelChanged, News, Transition
+
+DAEMON_LOST = "daemon-lost"
+# For this long after a sleep, a reader that lost its power may still report a removal.
+AFTER_SLEEP = 30 * SECOND
+
+
+def note(facts: Facts, news: News | Sleeping, settings: Settings, now: int, awake: int) -> None:
+    """`awake` is the time on a clock that stops during sleep."""
+    for loss in list(_losses(facts, news, now)):
+        facts.heard[loss.user] = loss.time
+        spared, whose = at_level(facts, settings.below_level), loss.user or settings.only_user or ""
+        # A loss that the agent has missed counts even if a sensor has given the level back.
+        missed = bool(loss.user) and isinstance(news, Attached)
+        concerns_us = settings.only_user in (None, whose) and (loss.user or settings.any_card)
+        if loss.reason == Reason.SLEEP:
+            facts.slept = awake
+        if concerns_us and (missed or whose not in spared):
+            woke_just_now = facts.slept and awake < facts.slept + AFTER_SLEEP
+            facts.losses[whose] = replace(
+                loss,
+                spared=() if whose else spared,
+                may_log_out=loss.deliberate and not woke_just_now,
+            )
+
+
+def at_level(facts: Facts, level: int) -> tuple[str, ...]:
+    """The accounts that hold at least this level."""
+    held = facts.levels
+    if held is None:
+        held = {user: 1 for card in facts.owners.values() for user in card if card[user]}
+    return tuple(user for user in held if held[user] >= level)
+
+
+def at_stake(facts: Facts) -> list[tuple[str, str]]:
+    """The user and the reader, for each level that is held and each card that is watched."""
+    levels = [(user, "") for user, level in (facts.levels or {}).items() if level]
+    return levels + [(user, reader) for reader, of in facts.owners.items() for user in of or [""]]
+
+
+def _losses(facts: Facts, news: News | Sleeping, now: int) -> Iterator[Loss]:
+    match news:
+        case Transition("Unauthenticated", user, reader, reason):
+            # Whether the card is still watched follows in the properties.
+            if user in facts.owners.get(reader, {}):
+                facts.owners[reader] = facts.owners[reader] | {user: False}
+            presumed = not facts.daemon or user in facts.presumed.get(reader, ())
+            yield Loss(user, reader, reason, now, presumed)
+        case Transition(signal, user, reader):
+            card = facts.owners.get(reader, {})
+            proved = card.get(user, False) or signal == "Authenticated"
+            facts.owners[reader] = card | {user: proved} if user else card
+        case LevelChanged(user, level) if facts.levels is not None:
+            facts.levels = facts.levels | {user: level}
+        case Changed(properties):
+            _note_properties(facts, properties)
+        case Sleeping():
+            yield from _give_up(facts, Reason.SLEEP, now)
+        case Absent():
+            facts.daemon = ""
+            yield from _give_up(facts, DAEMON_LOST, now)
+        case Attached(daemon, properties):
+            for user, (time, reader, reason) in properties["Losses"].items():
+                if time > facts.heard.get(user, 0):
+                    presumed = user in properties.get("PresumedLosses", ())
+                    yield Loss(user, reader, reason, time, presumed)
+            if facts.daemon not in ("", daemon):  # it was replaced while the agent was down
+                yield from _give_up(facts, DAEMON_LOST, now)
+            facts.daemon = daemon
+            _note_properties(facts, properties)
+
+
+def _give_up(facts: Facts, reason: str, now: int) -> Iterator[Loss]:
+    for user, reader in at_stake(facts):
+        yield Loss(user, reader, reason, now, user in facts.presumed.get(reader, ()))
+    facts.owners, facts.presumed, facts.levels = {}, {}, facts.levels and {}
+
+
+def _note_properties(facts: Facts, properties: dict[str, Any]) -> None:
+    facts.owners = dict(properties.get("Owners", facts.owners))
+    facts.presumed = properties.get("Presumed", facts.presumed)
+    if "Levels" in properties:
+        facts.levels = {} if properties["Levels"] else None
+    if facts.levels is not None:
+        facts.levels = properties.get("UserLevels", facts.levels)
+    for user, (login, proved, reported) in properties.get("LastLogins", {}).items():
+        facts.accounts[user] = replace(
+            facts.account(user), login=login, proved=proved, reported=reported
+        )
