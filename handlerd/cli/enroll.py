@@ -58,11 +58,12 @@ def execute(arguments: argparse.Namespace) -> None:
     settings = config.load()
     user, store = accounts.find(arguments.user).pw_name, Store(settings.state_dir)
     store.prepare()
-    if arguments.certificate:
-        enrollment = _from_file(arguments, user, settings)
-    else:
-        enrollment = _from_card(arguments, user, settings)
-    enrollments.tell_daemon()
+    try:
+        enrollment = (_from_file if arguments.certificate else _from_card)(
+            arguments, user, settings
+        )
+    finally:  # it may be interrupted after the enrolment has been stored
+        enrollments.tell_daemon()
     entry = enrollments.describe(enrollment)
     if arguments.json:
         print(json.dumps(entry))

@@ -27,6 +27,7 @@ def execute(arguments: argparse.Namespace) -> None:
     start = (arguments.card or "").lower()
     cards = [card for card in store.fingerprints(user) if card.startswith(start)]
     if not cards:
+        enrollments.tell_daemon()  # an earlier run may have been killed before it could
         raise Refusal(Failure.NOT_ENROLLED, f"{user} has no such card; see `handlerd enrollments`.")
     if len(cards) > 1 and not arguments.all:
         listing = ", ".join(card[:12] for card in cards)

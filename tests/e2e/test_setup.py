@@ -121,3 +121,12 @@ def test_failure_to_change_a_secret_does_not_end_the_setup(desk, ykman):
         terminal.type(YES, after="Enrol the key")
         terminal.type(f"{PIN}\n", after="PIN (")
         finish(terminal)
+
+
+def test_second_run_tells_the_daemon_what_an_interrupted_run_has_stored(desk):
+    card = desk.present(Card(), user="")
+    desk.store.add("alice", "piv", card.certificate, pinned=False)
+    with Terminal("setup", "alice") as terminal:
+        terminal.expect("logs alice in already")
+        finish(terminal)
+    assert owners(desk) == ["alice"]
