@@ -72,5 +72,9 @@ def card_busy() -> Refusal:
     )
 
 
+def mute_card() -> Refusal:
+    return Refusal(Failure.NO_CARD, "A card is in, but does not answer. Is it the right way up?")
+
+
 def internal_error() -> Refusal:
     return Refusal(Failure.INTERNAL, "Internal error; see the daemon's log.")

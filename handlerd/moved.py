@@ -67,7 +67,10 @@ MOVED_NAMES: dict[str, dict[str, str]] = {
     "handlerd.bus.peers.logind": {"lockable": "handlerd.machine.lock.desktops"},
     "handlerd.cards.card": {"past_the_reader": "handlerd.cards.card:raise_if_firewalled"},
     "handlerd.cards.piv": {"CONTEXT": "handlerd.cards.signing"},
-    "handlerd.daemon.owner": {"may_have_card": "handlerd.trust.accounts.owners"},
+    "handlerd.daemon.owner": {
+        "Post": "handlerd.daemon.reading",
+        "may_have_card": "handlerd.trust.accounts.owners",
+    },
     "handlerd.lock.actions": {"Lock": "handlerd.machine.lock.facts:Loss"},
     "handlerd.machine.lock": {"Facts": "handlerd.machine.lock.facts"},
     "handlerd.machine.lock.agent": {"AFTER_SLEEP": "handlerd.machine.lock.losses"},
@@ -80,6 +83,7 @@ MOVED_NAMES: dict[str, dict[str, str]] = {
     "handlerd.machine.login": dict.fromkeys(
         ("CHART", "TABLE", "Login", "not_at_the_machine"), "handlerd.machine.login.attempt"
     ),
+    "handlerd.trust.accounts.owners": {"key_that_counts": "handlerd.trust.accounts.lookup"},
     "handlerd.trust.revocation": dict.fromkeys(
         ("SKEW", "WITHDRAWN", "Revocation", "Standing"), "handlerd.trust.revocation.standing"
     ),

@@ -5,7 +5,7 @@ from collections import defaultdict
 from pathlib import Path
 
 from handlerd.machine.chart import Chart
-from handlerd.machine.login import attempt, levels
+from handlerd.machine.login import attempt
 from handlerd.machine.presence import ownership, reader
 
 ROOT = Path(__file__).parent.parent
@@ -14,17 +14,14 @@ CHARTS = {
     "reader": reader.CHART,
     "ownership": ownership.CHART,
     "login": attempt.CHART,
-    "levels": levels.CHART,
 }
 
 
 def mermaid(chart: Chart) -> str:
     """Transitions that stay in their state are left out."""
     arrows: dict[tuple[str, str], list[str]] = defaultdict(list)
-    for name, event in chart.machine.events.items():
-        for source, (transition,) in event.transitions.items():
-            if transition.dest and transition.dest != source:
-                arrows[source, transition.dest].append(name)
+    for source, label, target in chart.arrows():
+        arrows[source, target].append(label)
     order = list(chart.machine.states).index
     lines = [
         f"    {source} --> {target}: {', '.join(arrows[source, target])}"

@@ -21,7 +21,7 @@
     UnknownUser       There is no such account.
     NotEnrolled       The account has no enrolled card, and neither a mapping rule nor the directory
                       can name it.
-    NoCard            No card is inserted.
+    NoCard            No card is inserted, or it gives no sign of life.
     WrongCard         No inserted card is enrolled for, or mapped to, the account.
     CardBusy          Another program has the card to itself. A PIN waits 3 seconds for it.
     CardRemoved       The card left during the attempt.
@@ -280,6 +280,7 @@
       state    "empty", "resuming", "identifying", "present" or "authenticated"
       user     the card's first known or presumed owner, or ""
       profile  "piv", "enroller", "openpgp", "pkcs11", or "" for an unknown card or none
+      problem  only for an "empty" reader with a card that does not answer: a sentence about that
     -->
     <property name="Readers" type="a{sa{ss}}" access="read"/>
 
@@ -294,7 +295,7 @@
 
       ownership  "known"     An enrolment or a mapping rule names the owner.
                  "presumed"  The card could not be read or looked up yet. It locks the owner that
-                             it had before, or that of the last card like it. It cannot log in.
+                             it had before, or those of earlier cards like it. It cannot log in.
                  "unread"    The same, with nobody to presume. It locks nobody.
                  "nobodys"   It was read, and belongs to no account. It locks nobody.
       problem    A sentence that says why the owner is not known, or what the owner should know,

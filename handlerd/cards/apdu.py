@@ -76,8 +76,20 @@ class Status(IntEnum):
     UNKNOWN_CLASS = 0x6E00
 
 
+# How cards say that they have no such applet, or do not know this form of SELECT (ISO 7816-4, 5.6).
+_NO_SUCH_APPLET = {0x6A80, 0x6A81, 0x6A82, 0x6A86, 0x6A87, 0x6A88, 0x6700, 0x6B00, 0x6D00, 0x6E00}
+_NO_SUCH_APPLET |= {0x6283, 0x6285}  # it has been deactivated or terminated
+
+
 class ChipFailure(Refusal):
     """A temporary failure of the chip, which does not tell what kind of card it is."""
+
+    def __init__(self, problem: str) -> None:
+        super().__init__(Failure.CARD_ERROR, str(card_error(problem)))
+
+
+class UnclearAnswer(Refusal):
+    """An answer that is neither yes nor no. The card's other applets may still be read."""
 
     def __init__(self, problem: str) -> None:
         super().__init__(Failure.CARD_ERROR, str(card_error(problem)))
@@ -139,6 +151,13 @@ def check_chip(response: Response, purpose: str = "select an applet") -> Respons
     if response.status >> 8 in (0x00, 0x64, 0x65, 0x6F, 0xFF):
         raise ChipFailure(f"it answered {response.status:04X} when asked to {purpose}")
     return response
+
+
+def check_selected(response: Response) -> bool:
+    """Whether SELECT has found its applet. Raises unless the card says yes or no."""
+    if not check_chip(response).ok and response.status not in _NO_SUCH_APPLET:
+        raise UnclearAnswer(f"it answered {response.status:04X} when asked to select an applet")
+    return response.ok
 
 
 def send(link: Link, command: Command) -> Response:

@@ -69,6 +69,7 @@ class Card(Protocol):
     shows_certificate: bool = True  # before the PIN
     tells_tries: bool = True  # if not, it gives the count only when it refuses a PIN
     may_map: bool = True  # if not, only an enrolment can name the key's owner
+    comes_first: bool = False  # if this key has an owner, the card's other keys do not count
     takes_long_pins: bool = False  # of more than 8 bytes
 
     def resume(self, link: Link, for_pin: bool = True) -> bool:

@@ -12,7 +12,7 @@ from handlerd.cards.apdu import (
     Response,
     Status,
     card_error,
-    check_chip,
+    check_selected,
     is_in_use,
     select,
     send,
@@ -132,7 +132,7 @@ class OpenPgp(Card):
         return self._objects.get(Tag.AID, b"").startswith(AID)
 
     def select(self, link: Link) -> bool:
-        if not check_chip(send(link, select(AID))).ok:
+        if not check_selected(send(link, select(AID))):
             return False
         if not self.resume(link):
             raise card_error("its OpenPGP applet does not describe itself")

@@ -14,7 +14,7 @@ from handlerd.cards.apdu import (
     Response,
     Status,
     card_error,
-    check_chip,
+    check_selected,
     is_in_use,
     select,
     send,
@@ -106,6 +106,7 @@ class Piv(Card):
 
     def __init__(self, link: Link, slot: int = SLOT) -> None:
         self.slot, self.place, self.may_map = slot, f"PIV slot {slot:02X}", slot == SLOT
+        self.comes_first = slot == SLOT
         self._link = link
         self._reference = functools.cache(self._ask_for_reference)
         self.is_yubikey = functools.cache(self._ask_whether_yubikey)
@@ -122,7 +123,7 @@ class Piv(Card):
         return self._resumed
 
     def select(self, link: Link) -> bool:
-        if found := check_chip(send(link, select(AID, le=0))).ok:
+        if found := check_selected(send(link, select(AID, le=0))):
             self.resume(link)
         return found
 

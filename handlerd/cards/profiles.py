@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
 from handlerd.cards import keys, openpgp, piv, scp
-from handlerd.cards.apdu import Link, Status, check_chip, is_in_use, select, send
+from handlerd.cards.apdu import Link, Status, check_selected, is_in_use, select, send
 from handlerd.cards.card import Card, no_key
 from handlerd.cards.channel import Terms
 from handlerd.cards.enroller import Enroller
@@ -85,7 +85,7 @@ def open_card(link: Link, config: Config) -> Card:
     if answers[-1].ok:
         return piv.Piv(link)
     for answer in answers:
-        check_chip(answer)
+        check_selected(answer)
     kinds = "neither a PIV nor an Enroller card" if config.enroller else "not a PIV card"
     raise no_key(f"This is {kinds}.")
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from handlerd.cards import openpgp, piv, pkcs11, serial
-from handlerd.cards.apdu import ChipFailure, Link, SharedLink, is_in_use
+from handlerd.cards.apdu import ChipFailure, Link, SharedLink, UnclearAnswer, card_error, is_in_use
 from handlerd.cards.card import Card, Found, no_key
 from handlerd.cards.openpgp import OpenPgp
 from handlerd.cards.piv import Piv
@@ -48,12 +48,17 @@ def start(link: Link, config: Config, spare_others: bool = False) -> Survey:
     try:
         with left_as_found(link, spare_others):
             survey.applet = open_card(link, config)
+            # Such a card shows no key, so only this tells it from a wrong answer to SELECT.
+            if not (survey.applet.shows_certificate or survey.applet.still_selected()):
+                raise card_error(f"it does not behave like {survey.applet.place}")
             survey.keys = [_read(survey.applet)]
     except OtherProgramHasPin:
         if not (openpgp.is_selected(link) and (card := OpenPgp(link)).resume(link)):
             raise
         with suppress(Refusal):
             survey.keys = [_read(card)]
+    except UnclearAnswer as unclear:
+        survey.failure = unclear
     except Refusal as refusal:
         if refusal.failure is not Failure.WRONG_CARD:
             raise
@@ -76,14 +81,23 @@ def finish(survey: Survey, link: Link, config: Config, spare_others: bool = Fals
             if refusal.failure is not Failure.WRONG_CARD:
                 survey.failure = survey.failure or refusal
 
+    def has(applet: Card) -> bool:
+        try:
+            return applet.select(link)
+        except UnclearAnswer as unclear:
+            survey.failure = survey.failure or unclear
+            return False
+
     with left_as_found(link, spare_others):
-        if Piv(link).select(link):
+        if has(Piv(link)):
+            if not survey.applet:  # the first SELECT was answered wrongly
+                add(lambda: [_read(Piv(link))])
             # A badge has its old encryption keys in the retired slots, and each takes time to read.
             retired = () if survey.keys else piv.RETIRED_SLOTS
             for slot in (*piv.SIGNING_AND_ENCRYPTION_SLOTS, *retired):
                 add(lambda slot=slot: [_read(Piv(link, slot))])  # type: ignore[misc]
             survey.serials += serial.of_piv(link)
-        if (card := OpenPgp(link)).select(link):
+        if has(card := OpenPgp(link)):
             add(lambda: [_read(card)])
             survey.serials += serial.of_openpgp(card)
         survey.serials[:0] = serial.of_yubikey(link)

@@ -44,8 +44,7 @@ def check_it_would_count(key: Found, survey: Survey, settings: Config) -> None:
     earlier = survey.found[: survey.found.index(key)]
     for other in earlier:
         found = owners.look_up(certificates.parse(other.der or b""), settings, other.card.may_map)
-        is_first_place = other is survey.found[0] and other.card.profile == "piv"
-        if found.enrolled or (found.users and (is_first_place or not key.card.keys)):
+        if found.enrolled or (found.users and (other.card.comes_first or not key.card.keys)):
             raise bad_setup(
                 f"This card already belongs to {', '.join(found.users)}, by {other.card.place}. "
                 "Use that, or unenroll it first."

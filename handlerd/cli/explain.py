@@ -15,7 +15,7 @@ from handlerd.cli.inserted import InsertedCard
 from handlerd.errors import Failure, Refusal
 from handlerd.text import printable
 from handlerd.trust import certificates, explanation
-from handlerd.trust.accounts import owners
+from handlerd.trust.accounts.lookup import key_that_counts
 from handlerd.trust.reading import bundles
 
 
@@ -37,9 +37,10 @@ def execute(arguments: argparse.Namespace) -> int:
         chain = bundles.load_certificates(arguments.file)
         issuers = {link.issuer for link in chain}
         certificate = next((link for link in chain if link.subject not in issuers), chain[0])
+        may_map = True
     else:
-        certificate = _from_card(arguments.reader, settings)
-    found = explanation.explain(certificate, settings)
+        certificate, may_map = _from_card(arguments.reader, settings)
+    found = explanation.explain(certificate, settings, may_map)
     if arguments.json:
         print(json.dumps(asdict(found)))
     else:
@@ -53,15 +54,15 @@ def execute(arguments: argparse.Namespace) -> int:
     return int(not (found.trusted and found.user))
 
 
-def _from_card(reader: str | None, settings: config.Config) -> x509.Certificate:
+def _from_card(reader: str | None, settings: config.Config) -> tuple[x509.Certificate, bool]:
+    """The certificate of the key that counts, and whether a rule may name its owner."""
     found = InsertedCard(reader, settings).look()
     if not found.found:
         raise found.no_key()
-    der = owners.key_that_counts(found.found, settings).der
-    if der is None:
+    if (key := key_that_counts(found.found, settings)).der is None:
         raise Refusal(
             Failure.WRONG_CARD,
             "This card shows its certificate only after the PIN. Save it with "
             "`handlerd station show --output FILE`, and name that file.",
         )
-    return certificates.parse(der)
+    return certificates.parse(key.der), key.card.may_map

@@ -45,7 +45,11 @@ def execute(arguments: argparse.Namespace) -> int:
         raise bad_setup("setup asks questions, so it needs a terminal. Scripts can use `enroll`.")
     _say(f"Setting up a token for {user.pw_name}.")
     try:
-        can_log_in = _Token(_wait_for(arguments.reader, settings), user.pw_name, settings).set_up()
+        token = _Token(_wait_for(arguments.reader, settings), user.pw_name, settings)
+        try:
+            can_log_in = token.set_up()
+        finally:  # also if nothing has changed: an earlier run may have been killed before this
+            enrollments.tell_daemon()
         if can_log_in:
             _offer_pam()
             _show(*(finding for finding in gpg.sharing(user) if finding.status != "ok"))
@@ -104,7 +108,6 @@ class _Token:
                 and certificates.public_key_bytes(old.certificate) == same_key
             ):
                 self._store.remove(self._user, old.fingerprint)
-        enrollments.tell_daemon()
         _say(enrollments.announce(new))
         return True
 
@@ -129,7 +132,7 @@ class _Token:
     def _is_the_users(self, key: Found) -> bool:
         if not key.der:
             return False
-        found = explanation.explain(certificates.parse(key.der), self._settings)
+        found = explanation.explain(certificates.parse(key.der), self._settings, key.card.may_map)
         return found.trusted and self._user in found.users
 
     def _renewed_key(self) -> Found | None:
@@ -199,7 +202,6 @@ class _Token:
         question = "The token can still lock the screen, and your password opens it. Set that up?"
         terminal.confirm(question, "`enroll --lock-only`")
         enrollment = enrolling.lock_only(self._survey, self._user, self._settings)
-        enrollments.tell_daemon()
         _say(enrollments.announce(enrollment))
 
 

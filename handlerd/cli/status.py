@@ -40,7 +40,8 @@ def execute(arguments: argparse.Namespace) -> None:
             for r in readers
         ]
         terminal.print_table([("READER", "STATE", "PROFILE", "USER"), *rows])
-        for sentence in warnings.values():
+        mute = [f"{r['name']}: {r['problem']}" for r in readers if "problem" in r]
+        for sentence in (*warnings.values(), *mute):
             print(printable(sentence))
     elif properties["Watching"]:
         print("No reader is connected.")

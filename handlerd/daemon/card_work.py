@@ -3,39 +3,57 @@
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 
-from handlerd.cards import survey
+from cryptography import x509
+
 from handlerd.cards.apdu import ChipFailure
 from handlerd.cards.card import Card
 from handlerd.cards.enroller import Enroller
 from handlerd.cards.profiles import OtherProgramHasPin, opened, select_again
-from handlerd.daemon.owner import Owner
+from handlerd.config import Config
+from handlerd.daemon import owner
+from handlerd.daemon.reading import Post, Reading, changed
 from handlerd.daemon.saved_state import Memory
 from handlerd.errors import Failure, Refusal, cancelled
+from handlerd.logs import log
 from handlerd.machine import events
 from handlerd.machine.effects import Examine, Identify, Step
 from handlerd.pcsc import pinpad
 from handlerd.pcsc.connection import Connection
 from handlerd.pcsc.context import PcscError
+from handlerd.trust import certificates, validation
+from handlerd.trust.accounts.lookup import Answer
+from handlerd.trust.accounts.pin_kinds import PinKinds
 from handlerd.trust.proof import Examination
 
 _BUSY_POLL = 0.05
 
 
 class CardWork:
-    def __init__(self, start: Identify, owner: Owner, memory: Memory) -> None:
+    def __init__(self, start: Identify, reading: Reading, memory: Memory, post: Post) -> None:
         self._start = start
-        self._owner = owner
+        self._reading = reading
+        self._post = post
         # An Enroller card tells its tries only when it refuses a PIN, and cannot be recognised
         # when it comes back. So that count is remembered for the insertion and for the person.
         self._tries: int | None = None
         self._tries_by_user = memory.tries_by_user
         self._failed_channels = memory.failed_channels
+        # The key that the last login accepted, and its certificate's path.
+        self._accepted: tuple[Answer, list[x509.Certificate]] | None = None
         # The connection that the probe keeps open.
         self._held: tuple[Connection, Card] | None = None
         self.waiting_since: float | None = None  # for another program to let go of the card
+
+    @property
+    def profile(self) -> str:
+        return self._accepted[0].key.card.profile if self._accepted else ""
+
+    @property
+    def _config(self) -> Config:
+        return self._reading.config
 
     def identify(self, step: Step = Step.READ) -> None:
         """The machine is told the result, whatever it is."""
@@ -45,26 +63,19 @@ class CardWork:
                 with self._connect() as connection, connection.transaction():
                     connection.reset()
                     was_reset = True
-            if step is not Step.LOOK_UP:
-                self._read(self._link, spare_others=True)
+            if step is not Step.LOOK_UP or not self._reading.look_up():
+                self._reading.read(self._link, spare_others=True)
         except Refusal as refusal:
             if refusal.failure is not Failure.WRONG_CARD:  # which has been reported
-                self._owner.note_failure(str(refusal), _is_transmit_error(refusal), was_reset)
-            return
-        with suppress(Refusal):
-            if not self._owner.look_up():
-                self._owner.note_hidden()
+                self._report_failure(refusal, was_reset)
 
-    def _read(
-        self, link: Callable[[], AbstractContextManager[Connection]], spare_others: bool
-    ) -> None:
-        """Other programs get the card back while the first key is looked up, which may be slow."""
-        with link() as connection:
-            found = survey.start(connection, self._owner.config, spare_others)
-        if not any(map(self._owner.is_somebodys, found.keys)):
-            with link() as connection:
-                survey.finish(found, connection, self._owner.config, spare_others)
-        self._owner.note_survey(found)
+    def refresh(self) -> None:
+        """The enrolments, the settings or the revocations may have changed. For any thread."""
+        self._reading.look_up()
+        _, path = self._accepted or (None, [])
+        with suppress(Refusal):  # a file that has gone bad locks nobody
+            if path and validation.is_withdrawn(path, self._config):
+                self._post(events.Revoked(self._start.insertion))
 
     def examine(
         self,
@@ -77,24 +88,21 @@ class CardWork:
         and finds `pin_sent` clear knows that the PIN will not be sent."""
         try:
             link, spare_others = partial(self._link, job.patience, abandoned), job.pin is None
-            self._owner.check_claim(job.user)  # so a stranger's card is not even touched
-            if not self._owner.card:
-                self._read(link, spare_others)
-                self._owner.check_claim(job.user)
-            if not (known := self._owner.card):
-                raise self._owner.changed()
+            answer = self._reading.look_up(job.user) or self._reading.read(link, spare_others)
+            owner.check_claim(answer, job.user, self._config)  # a stranger's card is not touched
+            known = answer.key.card
             if job.pin:
                 known.check_length(job.pin)  # also for a card that is busy, blocked or expired
             if self._held and not self.probe(lambda: None):  # selecting would hide a swap
-                raise self._owner.changed()
+                raise self._changed()
             with (
                 link() as connection,
                 self._opened(connection, known, spare_others) as card,
                 self._without_retrying_bad_keys(card),
             ):
-                setting = self._owner.config.pinpad
+                setting = self._config.pinpad
                 pad = pinpad.choose(connection.features, setting, abandoned, card)
-                examination = self._examination(card, job.user)
+                examination = self._examination(card, answer, job.user)
                 if job.pin is None:
                     return events.Ready(examination.tries_left, bool(pad), card.takes_long_pins)
                 pin = pinpad.pin_or_pad(job.pin, pad, setting)
@@ -103,35 +111,35 @@ class CardWork:
                 if abandoned.is_set():
                     raise cancelled()
                 try:
-                    examination.prove(pin, want_touch)
+                    certificate = examination.prove(pin, want_touch)
                 finally:
                     if not card.tells_tries:
                         self._tries = self._tries_by_user[job.user] = examination.tries_left or None
-            self._owner.note_pin(job.pin)
+            self._note_pin(certificate, job.pin)
             return events.Proved()
         except OtherProgramHasPin:  # the answer may be the password, so the card is left alone
             return events.Ready(None)
         except Refusal as refusal:
             if _is_transmit_error(refusal):
-                self._owner.note_failure(str(refusal), transmit_error=True)
+                self._report_failure(refusal)
             # A new exception, because the frames of the old traceback hold the PIN.
             return events.Refused(Refusal(refusal.failure, str(refusal)), pin_sent.is_set())
 
     def probe(self, has_turn: Callable[[], None]) -> bool:
         """False if the applet is no longer selected. `has_turn` is called once the wait for
         other programs is over, and only the card can delay the answer."""
-        connection = self._held[0] if self._held else self._connect()
+        assert self._accepted
+        answer, connection = self._accepted[0], self._held[0] if self._held else self._connect()
         try:
             with connection.transaction():
                 has_turn()
                 if not self._held or connection.was_reset:
-                    assert self._owner.card
-                    card = select_again(connection, self._owner.config, self._owner.card)
+                    card = select_again(connection, self._config, answer.key.card)
                     self._held = connection, card
                     if (der := card.certificate()) is not None:
-                        self._owner.note_certificate(card, der)
+                        self._reading.accept(card, der, answer)
                 card = self._held[1]
-                return card.profile == self._owner.identity.profile and card.still_selected()
+                return card.profile == self.profile and card.still_selected()
         except Refusal:
             self._held = None
             connection.close()
@@ -176,15 +184,13 @@ class CardWork:
     def _opened(self, connection: Connection, known: Card, spare_others: bool) -> Iterator[Card]:
         with ExitStack() as stack:
             try:
-                card = stack.enter_context(
-                    opened(connection, self._owner.config, known, spare_others)
-                )
+                card = stack.enter_context(opened(connection, self._config, known, spare_others))
             except Refusal as refusal:
                 if refusal.failure is Failure.WRONG_CARD:  # its applet has gone
-                    raise self._owner.changed() from None
+                    raise self._changed() from None
                 raise
             if card.profile != known.profile:
-                raise self._owner.changed()
+                raise self._changed()
             yield card
 
     @contextmanager
@@ -205,12 +211,32 @@ class CardWork:
                 self._failed_channels[reader] = [*failed, mark]
             raise
 
-    def _examination(self, card: Card, user: str) -> Examination:
+    def _examination(self, card: Card, expected: Answer, user: str) -> Examination:
+        def accept(der: bytes) -> x509.Certificate:
+            answer = self._reading.accept(card, der, expected)
+            self._accepted = answer, owner.valid_path(answer, user, self._config)
+            assert answer.certificate
+            return answer.certificate
+
         if not card.shows_certificate:
-            self._owner.note_hidden()
-            self._owner.check_anonymous(card, user)
-        tries = self._tries or self._tries_by_user.get(user)
-        return Examination(card, lambda der: self._owner.accept(card, der, user), tries)
+            owner.check_anonymous(card, user, self._config)
+        return Examination(card, accept, self._tries or self._tries_by_user.get(user))
+
+    def _note_pin(self, certificate: x509.Certificate, pin: str) -> None:
+        """Remember the kind of PIN that the card has accepted."""
+        fingerprint = certificates.fingerprint(certificates.to_der(certificate))
+        try:
+            PinKinds(self._config.state_dir).note(fingerprint, pin)
+        except OSError as error:
+            log.warning("cannot note whether the PIN has letters", error=error.strerror)
+
+    def _report_failure(self, refusal: Refusal, was_reset: bool = False) -> None:
+        no_contact = _is_transmit_error(refusal)
+        self._post(events.Unreadable(self._start.insertion, str(refusal), no_contact, was_reset))
+
+    def _changed(self) -> Refusal:
+        self._post(events.Doubted(self._start.insertion))
+        return changed()
 
 
 def _is_transmit_error(refusal: Refusal) -> bool:

@@ -18,11 +18,12 @@ from handlerd.bus.service import Service
 from handlerd.config import Config
 from handlerd.daemon.insertion import Insertion
 from handlerd.daemon.saved_state import Memory, SavedHistory
-from handlerd.errors import Failure, Refusal, internal_error
+from handlerd.errors import Failure, Refusal, internal_error, mute_card
 from handlerd.logs import audit, log
 from handlerd.machine import effects, events
 from handlerd.machine.core import Core
 from handlerd.machine.events import Reason
+from handlerd.machine.presence.reader import Reader
 from handlerd.mechanism import Ladder
 from handlerd.pcsc.selection import Filter
 from handlerd.pcsc.watcher import Watcher
@@ -169,6 +170,7 @@ class Daemon:
         return {
             "Readers": {
                 name: {"state": r.state, "user": r.identity.user, "profile": r.identity.profile}
+                | ({"problem": str(mute_card())} if r.slot.mute else {})
                 for name, r in self._core.readers.items()
             },
             "Owners": {
@@ -185,19 +187,24 @@ class Daemon:
             "UserLevels": self._core.levels.everyone(),
             "Watching": self._core.observing,
             "Presumed": {
-                name: users
-                for name, r in self._core.readers.items()
-                if (users := r.ownership.presumed_users)
+                name: users for name, r in self._core.readers.items() if (users := r.presumed_users)
             },
             **self._journal.properties(),
         }
 
     async def refresh_enrollments(self) -> None:
-        await asyncio.gather(*(card.refresh_owner() for card in self._insertions.values()))
+        await asyncio.gather(*map(self._refresh_owner, self._core.readers.values()))
         await self._forget_former_owners()
         with suppress(Refusal):  # a large new CRL is read now, so that no login waits for that
             config = self._config
             await asyncio.to_thread(lambda: crls.load(config, authorities.load(config)))
+
+    async def _refresh_owner(self, reader: Reader) -> None:
+        if insertion := self._insertions.get(number := reader.insertion):
+            await insertion.look_up_again()
+            # It may have been given a key since it was read.
+            if reader.insertion == number and reader.ownership.state != "known":
+                await insertion.read_again()
 
     async def _forget_former_owners(self) -> None:
         if users := self._core.history.users():

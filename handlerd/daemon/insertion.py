@@ -9,8 +9,9 @@ from typing import Any, TypeVar
 
 from handlerd.cards.profiles import probe_interval
 from handlerd.config import Config
+from handlerd.daemon import owner
 from handlerd.daemon.card_work import CardWork
-from handlerd.daemon.owner import Owner
+from handlerd.daemon.reading import Reading
 from handlerd.daemon.saved_state import Memory
 from handlerd.errors import Failure, Refusal, card_busy, internal_error
 from handlerd.logs import log
@@ -42,8 +43,8 @@ class Insertion:
         self._reader = start.reader
         self._post = post
         self._loop = asyncio.get_running_loop()
-        self._owner = Owner(start, config, self._post_from_thread)
-        self._work = CardWork(start, self._owner, memory)
+        self._keys = Reading(start, config, self._post_from_thread)
+        self._work = CardWork(start, self._keys, memory, self._post_from_thread)
         self._worker = Worker("card")
         self._tasks: set[asyncio.Task[None]] = set()
         # By user; setting the event aborts that entry.
@@ -70,14 +71,15 @@ class Insertion:
         """If the task is cancelled before the PIN has been sent, it is never sent."""
         return self._spawn(self._examine(job))
 
-    async def refresh_owner(self) -> None:
+    async def look_up_again(self) -> None:
         # Not on the card's thread, which may be waiting for another program.
-        await asyncio.wait([self._spawn(asyncio.to_thread(self._owner.refresh))])
-        if not self._owner.found.users:  # it may have been given a key since it was read
-            await asyncio.wait([self._spawn(self._identify(Step.READ))], timeout=CHECK_SECONDS)
+        await asyncio.wait([self._spawn(asyncio.to_thread(self._work.refresh))])
+
+    async def read_again(self) -> None:
+        await asyncio.wait([self._spawn(self._identify(Step.READ))], timeout=CHECK_SECONDS)
 
     def configure(self, config: Config) -> None:
-        before, self._owner.config = self._interval(), config
+        before, self._keys.config = self._interval(), config
         if self._interval() != before:
             self.set_probe(self._authenticated)
 
@@ -97,29 +99,28 @@ class Insertion:
         self._worker.close()
 
     def _interval(self) -> float:
-        return probe_interval(self._owner.identity.profile, self._owner.config)
+        return probe_interval(self._work.profile, self._keys.config)
 
     async def _identify(self, step: Step, delay: float = 0) -> None:
         await asyncio.sleep(delay)
-        while not self._reading.done():  # a try that is still under way may call this one off
+        # Wait for the running read: if it succeeds, it cancels this retry.
+        while not self._reading.done():
             await asyncio.wait([self._reading])
         if self._retry is asyncio.current_task():
             self._retry = None
         self._reading = asyncio.wrap_future(self._worker.submit(lambda: self._read(step)))
         await asyncio.wait([self._reading], timeout=ANSWER_SECONDS)
-        if self._reading.done():
-            return
-        if (shown := self._owner.identity).fingerprint:
-            self._deliver(events.LookupFailed(self._number, shown, "The lookup is taking long."))
-        else:
-            self._deliver(events.Unreadable(self._number, "The card does not answer."))
+        if not self._reading.done():
+            self._deliver(
+                events.Unreadable(self._number, "The card or its lookup does not answer.")
+            )
 
     def _read(self, step: Step) -> None:
         try:
             self._work.identify(step)
         except Exception:  # noqa: BLE001 - starting the insertion over would only repeat it
             log.exception("card not identified", reader=self._reader)
-            self._owner.note_failure(str(internal_error()), transmit_error=False)
+            self._post_from_thread(events.Unreadable(self._number, str(internal_error())))
 
     def _post_from_thread(self, event: events.Event, lookup: int = 0) -> None:
         self._from_thread(lambda: self._deliver(event, lookup))
@@ -148,7 +149,7 @@ class Insertion:
             return
         for user, entry in self._on_pad.items():
             # Anybody may start an entry for a card that has not shown whose it is.
-            if user != job.user and not self._owner.found.users:
+            if user != job.user and not owner.key_ids(self._keys.keys):
                 self._loop.call_later(_PAD_TURN_SECONDS, entry.set)
         work = asyncio.wrap_future(
             self._worker.submit(lambda: self._work.examine(job, abandoned, pin_sent, want_touch))

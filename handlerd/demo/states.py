@@ -5,9 +5,12 @@ from typing import Any
 from handlerd.machine.events import Reason
 from handlerd.machine.presence import ownership, reader
 
-_CHARTS = {"reader": reader.TABLE, "owner": ownership.TABLE}
+_CHARTS = {"reader": reader.CHART, "owner": ownership.CHART}
 # The daemon publishes states, not events. Where two events lead to one state, the reason decides.
-_EVENT_FOR_REASON = {Reason.REMOVED: "removed", Reason.REINSERTED: "reinserted"}
+_LABEL_FOR_REASON: dict[str, str] = {
+    Reason.REMOVED: "observed [card_out]",
+    Reason.REINSERTED: "observed [counter_moved]",
+}
 
 
 class States:
@@ -35,11 +38,12 @@ class States:
         """A line for each machine, with its current state put into the format `mark`."""
         return [
             f"{chart:<8}"
-            + " ".join(mark.format(s) if s == self.current[chart] else f" {s} " for s in table)
-            for chart, table in _CHARTS.items()
+            + " ".join(mark.format(s) if s == self.current[chart] else f" {s} " for s in states)
+            for chart, states in ((name, chart.machine.states) for name, chart in _CHARTS.items())
         ]
 
     def _event(self, chart: str, source: str, target: str) -> str:
-        names = [name for name, cell in _CHARTS[chart][source].items() if cell[0] == target]
-        by_reason = [event for why, event in _EVENT_FOR_REASON.items() if why == self.reason]
-        return next((name for name in (*by_reason, "lost", *names) if name in names), "")
+        arrows = _CHARTS[chart].arrows()
+        labels = [label for start, label, end in arrows if (start, end) == (source, target)]
+        likely = (_LABEL_FOR_REASON.get(self.reason), "lost", *labels)
+        return next((label for label in likely if label in labels), "") or ""

@@ -12,12 +12,13 @@ from handlerd.cards.keys import TEST_KEY
 from handlerd.cards.profiles import KEYS, channel_terms, opened
 from handlerd.config import Config
 from handlerd.doctor import Finding, fleet
-from handlerd.errors import Failure, Refusal
+from handlerd.errors import Failure, Refusal, mute_card
 from handlerd.pcsc.connection import Connection
 from handlerd.pcsc.context import Context, PcscError
 from handlerd.text import count_tries, factory_warning
 from handlerd.trust import certificates, explanation, validation
 from handlerd.trust.accounts import enrolling, owners
+from handlerd.trust.accounts.lookup import key_that_counts
 from handlerd.trust.accounts.store import Enrollment, Store
 from handlerd.worker import Worker
 
@@ -67,7 +68,8 @@ def _hardware(user: str, config: Config) -> Iterator[Finding]:
     for name in readers:
         yield Finding("readers", "ok", name)
     if not cards:
-        yield Finding("card", "failed", "No card is inserted.", "Insert your card.")
+        detail = str(mute_card()) if context.mute else "No card is inserted."
+        yield Finding("card", "failed", detail, "Insert your card.")
     reports = [list(_card(reader, counter, user, config)) for reader, counter in cards.items()]
     # If one card works, the others probably belong to someone else and are not reported.
     for findings in [found for found in reports if found[0].status != "failed"] or reports:
@@ -82,7 +84,7 @@ def _card(reader: str, counter: int, user: str, config: Config) -> Iterator[Find
         with Connection(reader, counter) as link, link.transaction():
             if not (found := survey.whole(link, plain)).found:
                 raise found.no_key()
-            key = owners.key_that_counts(found.found, config)
+            key = key_that_counts(found.found, config)
             with opened(link, plain, key.card) as card:
                 tries, unchanged = card.tries_left(), card.factory_secrets("")
     except Refusal as refusal:
@@ -105,7 +107,7 @@ def _card_finding(what: str, key: Found, tries: int | None, user: str, config: C
         enrolled = Store(config.state_dir).owners(certificates.fingerprint(key.der))
         by_rules = config.mappings or config.directory != "none"
         if not enrolled and by_rules and not certificates.is_self_signed(certificate):
-            found = explanation.explain(certificate, config)
+            found = explanation.explain(certificate, config, key.card.may_map)
             how = "; " + "; ".join(found.why[1:]).removesuffix(".")
             if user not in found.users or not found.trusted:
                 whose = ", ".join(found.users) or "nobody"

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterable, Mapping
 
-from handlerd.errors import Failure, Refusal, cancelled, internal_error
+from handlerd.errors import Failure, Refusal, cancelled, internal_error, mute_card
 from handlerd.machine import effects, events
 from handlerd.machine.events import Reason
 from handlerd.machine.login.attempt import Login, not_at_the_machine
@@ -39,6 +39,8 @@ class Core:
     def handle(self, event: events.Event) -> list[effects.Effect]:
         try:
             self._route(event)
+            for reader in self.readers.values():
+                reader.presume()
             self._update_levels()
             for login in self.logins.values():
                 login.review(self.readers.values(), self._no_card())
@@ -56,8 +58,7 @@ class Core:
                 self.observing = True
                 self._lose([name for name in self.readers if name not in slots], Reason.READER_LOST)
                 for name, slot in slots.items():
-                    self._reader(name).observe(slot)
-                self._compare_cards()
+                    self._reader(name).fire("observed", slot)
             case events.Blinded(reason):
                 self.observing = False
                 self._lose(list(self.readers), reason)
@@ -68,21 +69,16 @@ class Core:
             case events.Stalled():
                 for reader in self.readers.values():
                     reader.recheck_after_pause()
-                self._compare_cards()
             case _ if isinstance(event, events.Fact):
                 for reader in self._holding(event.insertion):
-                    reader.learn(event)
-                    self._compare_cards()
-                    reader.fire("identified")
+                    reader.hear(event)
             case events.Disowned(users):
                 self.history.forget(users)
                 for reader in self.readers.values():
-                    if all(user in users for user in reader.ownership.users):
-                        reader.ownership.fire("presumption_dropped")
+                    reader.ownership.kept = reader.ownership.kept.without(users)
             case events.Doubted(insertion, reason):
                 for reader in self._holding(insertion):
-                    reader.fire("reinserted", reason)
-                self._compare_cards()
+                    reader.fire("doubted", reason)
             case events.Revoked(insertion):
                 for reader in self._holding(insertion):
                     reader.deauthenticate(reader.proved, Reason.REVOKED)
@@ -119,16 +115,15 @@ class Core:
             case events.Confirmed(attempt):
                 self.logins[attempt].fire("confirmed")
             case events.Waited(attempt):
-                self.logins[attempt].waited()
+                self.logins[attempt].fire("waited")
             case events.TouchWanted(attempt):
                 self.logins[attempt].fire("touch_wanted")
             case events.Cancelled(attempt, why):
                 self.logins[attempt].fire("cancelled", why or cancelled())
             case _:
                 login = self.logins[event.attempt]
-                if login.insertion == event.insertion:  # rule 2
-                    for reader in self._holding(event.insertion):
-                        login.examined(reader, event.outcome)
+                if login.insertion == event.insertion and self._holding(event.insertion):  # rule 2
+                    login.examined(event.outcome)
 
     def _guard_pinpads(self) -> None:
         """A pinpad does not show who is asking. So if two attempts that the PIN would let in want
@@ -143,12 +138,6 @@ class Core:
                 both = "Another program was asking for the PIN too. Try again."
                 for login in (first, second):
                     login.fire("refused", Refusal(Failure.PAD_ABORTED, both))
-
-    def _compare_cards(self) -> None:
-        cards = [reader.ownership for reader in self.readers.values()]
-        known = [card.owner for card in cards if card.state == "known"]
-        for card in cards:
-            card.compare(known)
 
     def _update_levels(self) -> None:
         """Signal a new level before the loss that caused it: the agent needs it to decide."""
@@ -166,7 +155,9 @@ class Core:
 
     def _reader(self, name: str) -> Reader:
         if name not in self.readers:
-            self.readers[name] = Reader(name, self._effects.append, self._numbers, self.history)
+            self.readers[name] = Reader(
+                name, self._effects.append, self._numbers, self.history, self.readers.values
+            )
         return self.readers[name]
 
     def _holding(self, insertion: int) -> list[Reader]:
@@ -178,6 +169,8 @@ class Core:
             del self.readers[name]
 
     def _no_card(self) -> Refusal:
+        if any(reader.slot.mute for reader in self.readers.values()):
+            return mute_card()
         if self.observing:
             return Refusal(Failure.NO_CARD, "No card is inserted.")
         return Refusal(Failure.UNAVAILABLE, "pcscd does not answer; check that it is running.")
@@ -190,7 +183,7 @@ class Core:
         for name, reader in self.readers.items():
             if reader.state != "empty" or reader.insertion or reader.ownership.users:
                 for user in reader.ownership.users or [""]:
-                    presumed = user in reader.ownership.presumed_users
+                    presumed = user in reader.presumed_users
                     emit(effects.Unauthenticated(user, name, Reason.INTERNAL_ERROR, presumed))
                 emit(effects.Release(reader.insertion))
                 self.history.note_given_up(name, reader.watched)

@@ -39,6 +39,7 @@ class Slot:
     present: bool
     counter: int
     atr: bytes = b""
+    mute: bool = False  # a card is in that gives no ATR; it counts as absent
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,9 @@ class Identity:
     def owned_by(self, users: Iterable[str]) -> "Identity":
         first, *others = [*users] or [""]
         return Identity(self.profile, self.fingerprint, first, tuple(others))
+
+    def without(self, users: Collection[str]) -> "Identity":
+        return self.owned_by(user for user in self.users if user not in users)
 
 
 @dataclass(frozen=True)
@@ -103,6 +107,9 @@ class Identified:
     identity: Identity
     problem: str = ""  # why it is nobody's, or what its owner should know
     may_change: bool = False  # a directory that is down or offline may have left an account out
+    keys: frozenset[str] = frozenset()  # names for all the keys and certificates that it has shown
+    named_locally: tuple[str, ...] = ()  # the owners that no directory had to be asked for
+    account_missing: bool = False  # a rule names an account that the name service does not find
 
 
 @dataclass(frozen=True)
@@ -135,10 +142,18 @@ class LookupFailed:
     identity: Identity
     problem: str
     named: tuple[str, ...] | None = None
+    keys: frozenset[str] = frozenset()
+
+
+@dataclass(frozen=True)
+class NotEnrolled:
+    """Only the card's fingerprint is known, and no enrolment has that. A rule may still map it."""
+
+    insertion: int
 
 
 # What the daemon finds out about a card.
-Fact = Identified | Hidden | Unreadable | LookupFailed
+Fact = Identified | Hidden | Unreadable | LookupFailed | NotEnrolled
 
 
 @dataclass(frozen=True)

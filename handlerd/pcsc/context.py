@@ -66,6 +66,7 @@ class Context:
         code, self.handle = scard.SCardEstablishContext(scard.SCARD_SCOPE_SYSTEM)
         check(code)
         self.atrs: dict[str, bytes] = {}  # as of the last wait
+        self.mute: set[str] = set()  # the readers whose card gave no ATR then
 
     def __enter__(self) -> Self:
         return self
@@ -94,6 +95,7 @@ class Context:
         if code != scard.SCARD_E_TIMEOUT:
             check(code)
         self.atrs = {name: bytes(atr) for name, _, atr in answer}
+        self.mute = {name for name, state, _ in answer if state & scard.SCARD_STATE_MUTE}
         return {name: state for name, state, _ in answer if name != _NEW_READERS}
 
     def cancel(self) -> None:

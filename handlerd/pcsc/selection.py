@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 
 from handlerd.config import Config
-from handlerd.errors import Failure, Refusal, bad_setup
+from handlerd.errors import Failure, Refusal, bad_setup, mute_card
 from handlerd.machine.events import Observed
 from handlerd.pcsc.connection import Connection
 from handlerd.pcsc.context import Context
@@ -64,6 +64,8 @@ def choose_card(wanted: str | None, config: Config | None = None) -> tuple[str, 
     """The reader and the event counter of the one card that a command is to work on."""
     with Context() as context:
         cards = context.cards()
+    if context.mute and not cards:
+        raise mute_card()
     reader = choose_reader(wanted, admitted(config or Config(), cards), "card")
     return reader, cards[reader]
 

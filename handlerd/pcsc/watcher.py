@@ -15,6 +15,7 @@ BEAT = 5.0  # seconds; each wait ends by then, which shows that pcscd still answ
 SILENCE = 8.0
 GRACE = 1.0
 _MAX_BACKOFF = 2.0
+_SECOND_LOOK = 0.05
 
 
 class Watcher:
@@ -124,15 +125,21 @@ def _observations(context: Context) -> Iterator[dict[str, Slot]]:
     """Every reader's slot: at once, then after each event and at least once a beat."""
     reported: list[str] | None = None
     states: dict[str, int] = {}
+    seconds = 0.0
     while True:
         names = context.readers()
         known = {name: states.get(name, 0) for name in names}
-        if (fresh := context.wait(known, BEAT if names == reported else 0)) is None:
+        # A reader that comes between the listing and the wait does not end the wait. That is
+        # likely just after another has come, so the waits start short again then.
+        seconds = min(max(seconds * 4, _SECOND_LOOK), BEAT) if names == reported else 0
+        if (fresh := context.wait(known, seconds)) is None:
             reported = None
             continue
         reported, states = names, fresh
         yield {
-            name: Slot(has_card(state), event_counter(state), context.atrs.get(name, b""))
+            name: Slot(
+                has_card(state), event_counter(state), context.atrs[name], name in context.mute
+            )
             for name, state in states.items()
             if not is_gone(state)
         }

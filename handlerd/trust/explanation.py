@@ -29,12 +29,12 @@ class Explanation:
     warnings: list[str] = field(default_factory=list)
 
 
-def explain(certificate: x509.Certificate, config: Config) -> Explanation:
+def explain(certificate: x509.Certificate, config: Config, may_map: bool = True) -> Explanation:
     card = certificates.fingerprint(certificates.to_der(certificate))
     names = certificates.subject(certificate), certificates.spell(certificate.issuer)
     found, store, pinned = Explanation(*names, card), Store(config.state_dir), False
     try:
-        owned = owners.look_up(certificate, config)
+        owned = owners.look_up(certificate, config, may_map)
     except Refusal as refusal:
         if refusal.failure is not Failure.DIRECTORY:
             raise

@@ -216,7 +216,7 @@ def test_demo_plays_by_itself_without_a_terminal_and_leaves_our_pcscd_alone(desk
     done = desk.run("demo")
     assert done.returncode == 0, done.stderr
     assert "LOCK alice removed" in done.stdout
-    assert "reader: authenticated --removed--> empty" in done.stdout
+    assert "reader: authenticated --observed [card_out]--> empty" in done.stdout
     desk.expect_undisturbed()
 
 
@@ -234,7 +234,7 @@ def test_demo_fails_if_the_lock_does_not_come():
 def test_demo_is_played_with_single_keys():
     with Terminal("demo") as terminal:
         terminal.type("i", after="reader: empty")
-        terminal.expect("reader: empty --inserted--> identifying")
+        terminal.expect("reader: empty --observed [else]--> identifying")
         terminal.type(f"{WRONG_PIN}\n" * 3, after="[present]")
         terminal.type("y", after="Press y")
         terminal.type(f"u{PIN}\n", after="Press u")

@@ -12,9 +12,10 @@ from tests.support.cards import PIN, WRONG_PIN
 from tests.support.desk import READER
 
 MESSAGE = b"signed by a program that is not ours"
-pytestmark = pytest.mark.parametrize("key_type", [Key.RSA_2048, Key.P_256, Key.P_384])
-
-pytestmark = pytest.mark.agent
+pytestmark = [
+    pytest.mark.agent,
+    pytest.mark.parametrize("key_type", [Key.RSA_2048, Key.P_256, Key.P_384]),
+]
 
 
 def run(*argv):

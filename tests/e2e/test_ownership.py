@@ -299,3 +299,47 @@ def test_login_warns_in_the_last_14_days(desk, card, days, warned):
     desk.peer.login()
     wait_for(lambda: "enter-pin" in str(desk.peer.signals), "the prompt")
     assert (("Prompt", "notice", -1) in desk.peer.signals) == warned
+
+
+@pytest.mark.agent
+@pytest.mark.parametrize("status", ["6985", "6999"])
+def test_one_unclear_answer_to_select_does_not_make_the_card_nobodys(desk, status):
+    card, answers = desk.enrolled(), [bytes.fromhex(status)] * 2  # for its first two applets
+    card.tamper = lambda apdu, real: answers.pop() if apdu[1] == 0xA4 and answers else real
+    desk.insert(card)
+    wait_for_owner(desk)
+    expect_pull_to_lock(desk)
+
+
+@pytest.mark.agent
+def test_presumption_returns_when_the_spare_has_left(desk):
+    card, spare = use_once(desk, desk.enrolled()), desk.enrolled(owner="spare")
+    desk.insert(failing(card))
+    wait_for_owner(desk, profile="")
+    desk.insert(spare, slot=1)
+    wait_for_owner(desk, user="", profile="")
+    expect_pull_to_lock(desk, slot=1)
+    wait_for_owner(desk, profile="")
+    expect_pull_to_lock(desk)
+
+
+def test_loss_says_whether_its_owner_was_only_presumed(desk):
+    desk.present(card := desk.enrolled())
+    assert desk.peer.get("Presumed") == {}
+    desk.pull()
+    desk.peer.expect(lost("removed"))
+    assert desk.peer.get("PresumedLosses") == []
+    desk.present(failing(card))
+    assert desk.peer.get("Presumed") == {READER: ["alice"]}
+    desk.pull()
+    desk.peer.expect(lost("removed"))
+    assert desk.peer.get("PresumedLosses") == ["alice"]
+
+
+def test_card_that_is_in_upside_down_is_not_reported_as_no_card(desk):
+    desk.enrolled()
+    desk.insert(Chip(atr=bytes(64)), wait=False)  # too long, so pcscd takes the card for mute
+    wait_for(lambda: "right way up" in desk.run("status").stdout, "the advice")
+    assert (desk.peer.authenticate(PIN), "right way up" in desk.peer.error_text) == ("NoCard", True)
+    assert "right way up" in desk.run("doctor", "alice").stdout
+    assert "right way up" in desk.run("enroll", "alice", "--pin-stdin", stdin=PIN).stderr

@@ -2,16 +2,25 @@
 
 import json
 import subprocess
+from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import pytest
 
+from handlerd.config import Config
+from handlerd.daemon.reading import read
 from handlerd.demo.stack import wait_for
+from handlerd.errors import Refusal
+from handlerd.pcsc.connection import Connection
+from handlerd.pcsc.selection import choose_card
+from handlerd.trust import certificates
 from handlerd.trust.certificates import fingerprint, to_der
 from handlerd.virtual.chip import Chip
 from tests.e2e.test_kinds import enrol, owners, pull_and_expect_lock, whole_life
 from tests.support.cac import OPENSC, Cac
 from tests.support.cards import PIN
 from tests.support.desk import other_program
+from tests.support.faults import fail_once
 from tests.support.pki import RULE, upn
 from tests.support.remote import DIRECT
 
@@ -46,6 +55,7 @@ def cac(remote):
         remote.pull(wait=False)
 
 
+@pytest.mark.agent
 def test_whole_life(remote, cac):
     whole_life(with_modules(remote, OPENSC).start_all(), cac)
     remote.insert(cac)
@@ -111,6 +121,7 @@ def test_last_try_flag(remote, cac):
 @pytest.mark.parametrize(
     ("fault", "words"), [("crash", "has crashed"), ("hang", "does not answer")]
 )
+@pytest.mark.agent
 def test_faulty_module_costs_one_attempt_and_never_the_watch(remote, cac, fault, words):
     module, source = (
         remote.directory / "faulty.so",
@@ -133,3 +144,27 @@ def test_faulty_module_costs_one_attempt_and_never_the_watch(remote, cac, fault,
     pull_and_expect_lock(remote)
     (remote.directory / fault).unlink()
     wait_for(lambda: not children(remote), "the module to end")
+
+
+@pytest.mark.parametrize("fault", ["transmit error", "6985"])
+def test_one_failure_at_any_command_never_makes_the_card_nobodys(remote, cac, fault):
+    config = Config(state_dir=remote.directory / "state", pkcs11_modules=(Path(OPENSC),))
+    remote.token.server.switch_on()
+    remote.start_pcscd()
+    remote.insert(cac)
+
+    @contextmanager
+    def link():
+        with Connection(*choose_card(None)) as connection, connection.transaction():
+            yield connection
+
+    key = read(link, config, spare_others=True)[1].key
+    remote.store.add("alice", "pkcs11", certificates.parse(key.der), pinned=True)
+    cac.commands.clear()
+    assert read(link, config, spare_others=True)[1].found.users == ["alice"]
+    for number in range(len(cac.commands)):
+        fail_once(cac, number, fault)
+        with suppress(Refusal):  # which leads to another try
+            answer = read(link, config, spare_others=True)[1]
+            assert answer, number
+            assert answer.found.users == ["alice"], number

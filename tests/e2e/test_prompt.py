@@ -22,7 +22,7 @@ from tests.support.remote import WATCHED
 PROMPT, PASSWORD = "PIN or password: ", "hunter22"  # which could be a YubiKey's PIN
 ANY_PROMPT = " or "
 # For everyone, as this namespace has no group for it.
-CARD_ONLY = profile("handlerd-card-only").partition("\n")[2]
+CARD_ONLY = profile("handlerd-card-only").split("\n", 2)[2]
 
 
 @pytest.fixture

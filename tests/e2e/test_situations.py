@@ -12,6 +12,7 @@ from tests.support.soak import Soak
 
 
 @pytest.mark.parametrize("situation", MUST_LOCK)
+@pytest.mark.agent
 def test_must_lock(remote, situation):
     remote.start_all().log_in(remote.enrolled())
     situation(remote, "daemon")

@@ -103,9 +103,10 @@ class Pam:
         caller="alice",
         flags="",
         before=(),
+        steps=("authenticate",),
     ):
         Path("/etc/pam.d", service).write_text(stack.format(module=f"{self.module} {options}"))
-        argv = [*before, "pamtester", *items, service, user, f"authenticate{flags}"]
+        argv = [*before, "pamtester", *items, service, user, *(step + flags for step in steps)]
         return Conversation(
             argv, ACCOUNTS[caller] if self.unprivileged else None, self._environment
         )

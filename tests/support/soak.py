@@ -37,6 +37,8 @@ class Soak:
         self.cards, self.known, self.proved = [None, None], ["", ""], [False, False]
         self.last_enroller_owner = ""
         self.unsure = set()  # slots whose Enroller card has been beside another card of bob's
+        self.piv_owners = set()  # all these cards look alike until they are read
+        self.also_presumed = set()  # for the card that is in trouble
         self.due = set()  # who has to be locked by this step
 
     def step(self, restarts=True):
@@ -62,6 +64,7 @@ class Soak:
             self.unsure.add(kinds.index(("enroller", "bob")))
             self.settle_owner(kinds.index(("piv", "bob")))
         wait_for(as_expected, f"{self.expected()}, after {self.done.total()} steps")
+        self.piv_owners |= {owner for kind, owner in filter(None, kinds) if kind == "piv" and owner}
         self.drain()
         self.desk.peer.forget()
 
@@ -83,7 +86,7 @@ class Soak:
 
     def lose(self, slots, cause):
         """Exactly those are locked who lose a card that is known, and have no proved one left."""
-        losers = {self.known[slot] for slot in slots} - {""}
+        losers = {self.known[slot] for slot in slots} - {""} | self.also_presumed
         for slot in slots:
             self.proved[slot] = False
         losers -= {user for user, proved in zip(self.known, self.proved, strict=True) if proved}
@@ -204,7 +207,9 @@ class Soak:
             assert self.desk.peer.get("Cards")[self.desk.readers[slot]]["ownership"] == "presumed"
             self.place(slot, card)
             if self.random.random() < 0.5:
+                self.also_presumed = set() if card is self.mapped else self.piv_owners
                 self.pull(slot)
+                self.also_presumed = set()
         if self.cards[slot]:
             self.settle_owner(slot)
 

@@ -4,12 +4,14 @@ import csv
 import itertools
 
 import pytest
+from transitions import MachineError
 
 from handlerd.errors import Failure, Refusal
 from handlerd.machine import effects, events
 from handlerd.machine.core import Core
-from handlerd.machine.login import attempt, levels
+from handlerd.machine.login import attempt
 from handlerd.machine.presence import ownership, reader
+from handlerd.machine.presence.history import History
 from handlerd.mechanism import Mechanism
 from statecharts import draw
 
@@ -27,15 +29,23 @@ def cells(name):
         pytest.param(state, row["event"], cell, id=f"{state}-{row['event']}")
         for row in rows(name)
         for state, cell in row.items()
-        if state != "event"
+        if state != "event" and cell
     ]
 
 
-def outcome(model, emitted, event, detail):
-    """In the notation of a cell."""
+def outcome(chart, model, emitted, row, detail):
+    """In the notation of a cell. Only the row's guard holds."""
+    event, _, holds = row.removesuffix("]").partition(" [")
+    for transition in chart.machine.events[event].transitions.get(model.state, ()):
+        for condition in transition.conditions:
+            assert callable(getattr(model, condition.func))
+            setattr(model, condition.func, lambda _, guard=condition.func: guard == holds)
     before = dict(vars(model))
-    if not model.fire(event, detail):
-        assert (vars(model), emitted) == (before, [])
+    try:
+        model.fire(event, detail)
+    except MachineError:
+        return "!"
+    if (vars(model), emitted) == (before, []):
         return "-"
     kinds = [getattr(effect, "ask", None) or getattr(effect, "step", None) for effect in emitted]
     names = [
@@ -44,52 +54,76 @@ def outcome(model, emitted, event, detail):
     return " ".join([f"{model.state}:", *names])
 
 
-@pytest.mark.parametrize(("state", "event", "cell"), cells("reader"))
-def test_reader_cell(state, event, cell):
+def reader_outcome(state, row):
     emitted = []
     model = reader.Reader("reader", emitted.append, itertools.count(2))
     model.state, model.insertion = state, int(state not in ("empty", "resuming"))
     model.proved = ["alice"] if state == "authenticated" else []
-    detail = (["alice"], events.Reason.REQUESTED) if "deauth" in event else events.Reason.REMOVED
-    assert outcome(model, emitted, event, "bob" if event == "proved" else detail) == cell
+    detail = {
+        "observed": events.Slot(False, 0),
+        "deauthenticated": (["alice"], events.Reason.REQUESTED),
+        "learned": events.Identified(1, ALICE),
+        "proved": "bob",
+    }.get(row.split()[0], events.Reason.SLEEP)
+    return outcome(reader.CHART, model, emitted, row, detail)
 
 
-@pytest.mark.parametrize(("state", "event", "cell"), cells("ownership"))
-def test_ownership_cell(state, event, cell):
+def ownership_outcome(state, row):
     emitted = []
-    model = ownership.Ownership(1, emitted.append)
+    model = ownership.Ownership(1, emitted.append, History())
     model.state = state
     detail = {
-        "owner_presumed": ALICE,
+        "compared": ALICE,
         "hidden": events.Hidden(1, "enroller"),
-        "read_failed": events.Unreadable(1, "Busy."),
-        "transmit_failed": events.Unreadable(1, "No answer.", transmit_error=True),
-    }.get(event, events.Identified(1, ALICE))
-    assert outcome(model, emitted, event, detail) == cell
+        "unreadable": events.Unreadable(1, "Busy."),
+        "lookup_failed": events.LookupFailed(1, ALICE, "Down."),
+    }.get(row.split()[0], events.Identified(1, ALICE))
+    return outcome(ownership.CHART, model, emitted, row, detail)
 
 
-@pytest.mark.parametrize(("state", "event", "cell"), cells("login"))
-def test_login_cell(state, event, cell):
+def login_outcome(state, row):
     emitted = []
     model = attempt.Login(events.Begin(1, "alice"), emitted.append, None)
-    model.state, model.reader = state, reader.Reader("reader", None, None)
-    detail = model.reader if "card_found" in event else Refusal(Failure.CARD_ERROR, "No.")
-    detail = "pin" if event == "pin_entered" else None if event == "ask_anyway" else detail
-    detail = Mechanism("sensor") if event == "handler_next" else detail
-    assert outcome(model, emitted, event, detail) == cell
+    model.state, model.reader = state, reader.Reader("reader", emitted.append, None)
+    model.reader.state, refusal = "present", Refusal(Failure.CARD_ERROR, "No.")
+    detail = {
+        "card_found": model.reader,
+        "pin_entered": "pin",
+        "ask_anyway": None,
+        "handler_next": Mechanism("sensor"),
+        "ready": events.Ready(3),
+        "declined": events.Refused(refusal, pin_sent=False),
+    }.get(row.split()[0], refusal)
+    return outcome(attempt.CHART, model, emitted, row, detail)
 
 
-@pytest.mark.parametrize(("state", "event", "cell"), cells("levels"))
-def test_level_cell(state, event, cell):
-    rung = levels.Rung()
-    rung.state = state
-    assert (f"{rung.state}:" if levels.CHART.fire(rung, event) else "-") == cell
+@pytest.mark.parametrize(("state", "row", "cell"), cells("reader"))
+def test_reader_cell(state, row, cell):
+    assert reader_outcome(state, row) == cell
+
+
+@pytest.mark.parametrize(("state", "row", "cell"), cells("ownership"))
+def test_ownership_cell(state, row, cell):
+    assert ownership_outcome(state, row) == cell
+
+
+@pytest.mark.parametrize(("state", "row", "cell"), cells("login"))
+def test_login_cell(state, row, cell):
+    assert login_outcome(state, row) == cell
+
+
+def cases(chart):
+    """Each state with each event, and with each guard that it tests for that event."""
+    for state, (name, event) in itertools.product(
+        chart.machine.states, chart.machine.events.items()
+    ):
+        guards = [c.func for each in event.transitions.get(state, ()) for c in each.conditions]
+        yield from ((state, row) for row in (*(f"{name} [{guard}]" for guard in guards), name))
 
 
 @pytest.mark.parametrize(("name", "chart"), draw.CHARTS.items())
-def test_no_state_or_event_is_missing_from_the_table(name, chart):
-    written = sorted(cell.values[:2] for cell in cells(name))
-    assert written == sorted(itertools.product(chart.machine.states, chart.machine.events))
+def test_no_state_event_or_guard_is_missing_from_the_table(name, chart):
+    assert sorted(cell.values[:2] for cell in cells(name)) == sorted(cases(chart))
 
 
 def test_matrix_has_nine_rows():

@@ -46,7 +46,7 @@ class Rig:
             return
         self.move(name, on)
         if on:
-            self.core.readers[name].fire("proved")
+            self.core.readers[name].fire("proved", "alice")
             self.send(events.Stalled())
 
     def of(self, *kinds):

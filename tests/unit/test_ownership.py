@@ -73,12 +73,12 @@ def test_model_leaves_out_the_serial_and_the_numbers_only():
     assert model_of("Yubico YubiKey (FIPS) [CCID] (é12) 0A 00") == "Yubico YubiKey (FIPS) [CCID]"
 
 
-def test_presumption_goes_to_the_last_owner_and_a_stranger_does_not_end_it(desk):
+def test_presumption_goes_to_every_earlier_owner_and_a_stranger_does_not_end_it(desk):
     for identity in (BOB, STRANGER):
         desk.read(identity)
         assert desk.pull() == list(identity.users)
     desk.insert()
-    assert desk.pull() == ["bob"]
+    assert desk.pull() == ["bob", "alice"]
 
 
 @pytest.mark.parametrize("own_card_first", [True, False])
@@ -147,7 +147,8 @@ def test_failed_lookup_falls_back_on_the_history_and_then_on_the_rule(desk, card
     desk.insert()
     retry, _ = desk.tell(events.LookupFailed, Identity("piv", card), "Down.", named)
     assert retry.step is Step.LOOK_UP
-    assert desk.tell(events.Unreadable, "Busy.") in ([], [effects.Retry(2, 0.1, Step.LOOK_UP)])
+    step = Step.LOOK_UP if locked else Step.READ
+    assert desk.tell(events.Unreadable, "Busy.") == [effects.Retry(2, 0.1, step)]
     assert desk.pull() == locked
 
 
@@ -254,3 +255,51 @@ def test_answer_that_may_be_incomplete_takes_no_owner_away(answer):
     assert desk.log_in("alice-admin")[0].refusal.failure is Failure.WRONG_CARD
     assert desk.pull() == ["alice", "alice-admin"]
     assert desk.core.history.recall("a") == SHARED
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "losses"),
+    [
+        ({}, {}, []),
+        ({"named_locally": ("alice",)}, {"account_missing": True}, []),
+        ({"named_locally": ("alice",)}, {}, ["alice"]),
+    ],
+    ids=["SSSD has lost its cache", "the account is missing", "it was unenrolled"],
+)
+def test_directory_that_says_nobody_ends_no_authentication(before, after, losses):
+    (desk := Desk()).insert()
+    desk.tell(events.Identified, ALICE, **before)
+    desk.log_in()
+    produced = desk.tell(events.Identified, Identity("piv", "a"), may_change=True, **after)
+    assert [e.user for e in produced if isinstance(e, effects.Unauthenticated)] == losses
+    assert desk.core.is_authenticated("alice") != bool(losses)
+    assert desk.core.readers[LEFT].presumed_users == []
+
+
+@pytest.mark.parametrize(
+    ("first", "then", "swapped"),
+    [
+        (ALICE, events.Identified(1, BOB, keys=frozenset({"b"})), True),
+        (ALICE, events.LookupFailed(1, STRANGER, "Down.", keys=frozenset({"x"})), True),
+        (ALICE, events.Hidden(1, "enroller"), True),
+        (ALICE, events.Identified(1, ALICE, keys=frozenset({"renewed", "key"})), False),
+        (STRANGER, events.Identified(1, BOB, keys=frozenset({"b"})), False),
+    ],
+)
+def test_owned_card_that_shows_none_of_its_keys_has_been_swapped(first, then, swapped):
+    (desk := Desk()).insert()
+    desk.tell(events.Identified, first, keys=frozenset({first.fingerprint, "key"}))
+    assert (
+        effects.Unauthenticated("alice", LEFT, Reason.IN_DOUBT) in desk.core.handle(then)
+    ) == swapped
+
+
+def test_card_that_is_known_by_its_fingerprint_alone_can_be_unenrolled():
+    (desk := Desk()).read(ALICE)
+    desk.tell(events.NotEnrolled)
+    assert desk.pull() == []
+
+
+def test_mute_card_is_named_in_the_refusal():
+    (core := Core({})).handle(events.Observed({LEFT: Slot(False, 1, mute=True)}))
+    assert "right way up" in str(core.handle(events.Begin(1, "alice", "pin"))[0].refusal)

@@ -4,7 +4,7 @@ The model moves real cards about. It never lies to the machine, but any reading 
 machine may be restarted or blinded at any moment.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from hypothesis import HealthCheck, seed, settings
 from hypothesis import strategies as st
@@ -40,7 +40,7 @@ class Ownership(RuleBasedStateMachine):
         super().__init__()
         self.core, self.counter, self.attempts = Core({}), 0, 0
         self.inserted = {}
-        self.last_owners = {}  # by ATR
+        self.owners = {}  # by ATR
 
     def observe(self):
         slots = {SLOT: Slot(False, self.counter)}
@@ -55,26 +55,27 @@ class Ownership(RuleBasedStateMachine):
                 self.inserted[effect.reader].read = False
                 self.inserted[effect.reader].resets = 0
             assert not isinstance(effect, effects.Fault) or isinstance(event, events.Failed)
-        seen = {user for entry in self.inserted.values() if entry.read for user in entry.card.users}
-        for entry in self.inserted.values():
-            if entry.guessed and entry.owed <= seen:
-                entry.owed = set()
         return produced
 
     def tell(self, name, kind, *details):
-        return self.send(kind(self.core.readers[name].insertion, *details))
+        fact = kind(self.core.readers[name].insertion, *details)
+        if hasattr(fact, "keys"):
+            fact = replace(fact, keys=frozenset({fact.identity.fingerprint}) - {""})
+        return self.send(fact)
 
     @rule(name=readers, card=st.sampled_from([*CARDS]))
     def insert(self, name, card):
         if name not in self.inserted and all(e.card != card for e in self.inserted.values()):
             self.counter += name == SLOT
-            self.inserted[name] = Inserted(card, set(self.last_owners.get(CARDS[card], ())), True)
+            self.inserted[name] = Inserted(card, set(self.owners.get(CARDS[card], ())), True)
             self.observe()
 
     @rule(name=readers)
     def pull(self, name):
         if entry := self.inserted.pop(name, None):
             self.counter += name == SLOT
+            if entry.guessed:
+                entry.owed -= {u for e in self.inserted.values() if e.read for u in e.card.users}
             losses = [e for e in self.observe() if isinstance(e, effects.Unauthenticated)]
             locked = {loss.user for loss in losses} - {""}
             assert locked == set(entry.card.users) if entry.read else locked >= entry.owed
@@ -84,7 +85,7 @@ class Ownership(RuleBasedStateMachine):
         if entry := self.inserted.get(name):
             entry.owed, entry.guessed, entry.read = set(entry.card.users), False, True
             if entry.owed:
-                self.last_owners[CARDS[entry.card]] = entry.card.users
+                self.owners.setdefault(CARDS[entry.card], set()).update(entry.card.users)
             self.tell(name, events.Identified, entry.card)
 
     @rule(name=readers, transmit_error=st.booleans())

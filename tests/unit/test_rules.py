@@ -45,7 +45,11 @@ class Rules(RuleBasedStateMachine):
 
     def send(self, event, must_lose=(), proof=None):
         """`must_lose` are the readers whose card this event puts in doubt; no other may be lost."""
-        expected = {(self.owners[name], name) for name in must_lose if name in self.owners}
+        expected = {
+            (user, name)
+            for name in self.owners.keys() & must_lose
+            for user in self.presumed(name) or [self.owners[name]]
+        }
         produced = self.core.handle(event)
         losses = [(e.user, e.reader) for e in produced if isinstance(e, effects.Unauthenticated)]
         assert sorted(losses) == sorted(expected), "rules 3 and 5"
@@ -54,13 +58,12 @@ class Rules(RuleBasedStateMachine):
                 case effects.Unauthenticated(_, name, reason):
                     self.authenticated.pop(name, None)
                     if reason not in (Reason.REQUESTED, Reason.UNENROLLED, Reason.REVOKED):
-                        del self.owners[name]
-                        self.cards.pop(name)
+                        self.owners.pop(name, None)
+                        self.cards.pop(name, None)
                 case effects.Identify(insertion, name, counter):
                     assert insertion not in self.insertions
                     self.insertions.append(insertion)
-                    presumed = self.core.readers[name].identity.user  # see test_ownership_rules
-                    self.cards[name], self.owners[name] = (counter, insertion), presumed
+                    self.cards[name], self.owners[name] = (counter, insertion), ""
                 case effects.Examine():
                     assert effect.attempt in self.open
                     assert not effect.pin or self.pins[effect.attempt] > 0, "one VERIFY a PIN"
@@ -76,6 +79,10 @@ class Rules(RuleBasedStateMachine):
                     assert refusal or (proof and self.authenticated[name] == user)
                 case effects.Fault():
                     assert isinstance(event, events.Failed)
+
+    def presumed(self, name):
+        """test_ownership_rules checks who that is."""
+        return self.core.readers[name].presumed_users
 
     def holding(self, insertion):
         return [name for name, (_, number) in self.cards.items() if number == insertion]
@@ -130,11 +137,9 @@ class Rules(RuleBasedStateMachine):
         insertion = pick(self.insertions, back)
         names = self.holding(insertion)
         disowned = [name for name in names if self.authenticated.get(name, owner) != owner]
-        self.send(events.Identified(insertion, Identity("piv", owner, owner)), disowned)
+        card = Identity("piv", owner, owner)  # it has everyone's key, so it is never swapped
+        self.send(events.Identified(insertion, card, keys=frozenset(USERS)), disowned)
         self.owners.update(dict.fromkeys(names, owner))
-        for name, reader in self.core.readers.items():
-            if names and reader.ownership.state == "unread" and name in self.owners:
-                self.owners[name] = ""  # the presumed owner's card has been seen elsewhere
 
     @precondition(lambda self: self.insertions)
     @rule(back=recent)

@@ -9,7 +9,7 @@ screensaver may only have blanked the screen, so it is checked first.
 from collections.abc import Callable
 from enum import Enum, auto
 
-from handlerd.machine.chart import Chart, Table
+from handlerd.machine.chart import Chart, Table, ignoring
 
 
 class Effect(Enum):
@@ -20,25 +20,30 @@ class Effect(Enum):
     WARN = auto()
 
 
+# These events come from other programs, at any time.
+_SAVER = ignoring("lock_requested", "activated", "deactivated", "is_locked", "is_not_locked")
+_CONFIRMATION = ignoring("card_seen", "lock_requested", "locked", "overdue")
+
 SAVER: Table = {
-    "inactive": {"lock_requested": ("requested",), "activated": ("active",)},
-    "requested": {"activated": ("checking", "check")},
-    "active": {"lock_requested": ("checking", "check"), "deactivated": ("inactive",)},
+    "inactive": {**_SAVER, "lock_requested": ("requested",), "activated": ("active",)},
+    "requested": {**_SAVER, "activated": ("checking", "check")},
+    "active": {**_SAVER, "lock_requested": ("checking", "check"), "deactivated": ("inactive",)},
     "checking": {
+        **_SAVER,
         "is_locked": ("locked", "set_hint"),
         "is_not_locked": ("active",),
         "deactivated": ("inactive",),
     },
-    "locked": {"deactivated": ("inactive", "clear_hint")},
+    "locked": {**_SAVER, "deactivated": ("inactive", "clear_hint")},
 }
 
 CONFIRMATION: Table = {
     # Someone who has not used a card is not warned: the Lock is another program's.
-    "no_card": {"card_seen": ("ready",)},
-    "ready": {"lock_requested": ("waiting", "start_timer")},
-    "waiting": {"locked": ("ready",), "overdue": ("warned", "warn")},
+    "no_card": {**_CONFIRMATION, "card_seen": ("ready",)},
+    "ready": {**_CONFIRMATION, "lock_requested": ("waiting", "start_timer")},
+    "waiting": {**_CONFIRMATION, "locked": ("ready",), "overdue": ("warned", "warn")},
     # The lock agent repeats its Lock, and one warning is enough.
-    "warned": {"locked": ("ready",), "card_seen": ("ready",)},
+    "warned": {**_CONFIRMATION, "locked": ("ready",), "card_seen": ("ready",)},
 }
 
 

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 from handlerd.errors import Failure, Refusal, bad_setup
 from handlerd.machine import effects
-from handlerd.machine.chart import Chart, Table
+from handlerd.machine.chart import ELSE, IGNORED, STAY, Chart, Row, Table, ignoring
 from handlerd.machine.events import Begin, Identity, Outcome, Proved, Ready, Refused
 from handlerd.machine.login.advice import with_next_step
 from handlerd.machine.login.entry import Entry, not_like_the_pin
@@ -19,64 +19,87 @@ from handlerd.machine.presence.reader import Reader
 from handlerd.mechanism import CARD, Mechanism
 from handlerd.text import LAST_TRY, pad_prompt, pin_prompt, tries_notice
 
-_ENDS = {
-    "refused": ("failed", "finish"),
-    "cancelled": ("failed", "finish"),
+_FAILS = ("failed", "finish")
+_OPEN: Row = {
+    # Answers from the caller, a card or a handler may come late, or twice.
+    **ignoring("pin_entered", "confirmed", "heard", "touch_wanted", "ready", "proved", "declined"),
+    "waited": (STAY, "lose_patience"),
+    "refused": _FAILS,
+    "cancelled": _FAILS,
 }
-_LOOKS = {
-    "card_found": ("checking", "take_card", "examine"),
-    "card_found_with_pin": ("verifying", "take_card", "examine"),
+_LOOKS: Row = {
+    **_OPEN,
+    "card_found": {
+        "has_entry": ("verifying", "take_card", "examine"),
+        ELSE: ("checking", "take_card", "examine"),
+    },
     "no_card": ("waiting_for_card", "ask_for_card"),
     "wrong_card": ("wrong_card", "ask_for_other_card"),
     "ask_anyway": ("waiting_for_pin", "explain", "ask_for_pin"),
     "handler_next": ("waiting_for_handler", "ask_handler"),
     "satisfied": ("succeeded", "finish"),
 }
-_USES_CARD = {
-    "card_unusable": ("looking", "pass_over_card"),
-    "blocked": ("looking", "pass_over_card"),
-}
+# One entry of a PIN goes to one card, once. Otherwise the next card gets its turn.
+_DECLINED = {"is_final": ("failed", "take_refusal"), ELSE: ("looking", "pass_over_card")}
 
 TABLE: Table = {
-    "looking": {**_LOOKS, **_ENDS},
-    "waiting_for_card": {**_LOOKS, "no_card": ("waiting_for_card",), **_ENDS},
-    "wrong_card": {**_LOOKS, "wrong_card": ("wrong_card",), **_ENDS},
+    "looking": _LOOKS,
+    "waiting_for_card": {**_LOOKS, "no_card": IGNORED},
+    "wrong_card": {**_LOOKS, "wrong_card": IGNORED},
     "checking": {
-        **_USES_CARD,
-        "card_ready": ("waiting_for_pin", "warn", "ask_for_pin"),
-        "pad_ready": ("verifying", "warn", "take_pad", "examine"),
-        "pad_last_try": ("confirming", "warn", "take_pad", "ask_for_confirmation"),
-        "too_slow": ("looking", "drop_card"),
+        **_OPEN,
+        "ready": {
+            "pad_forbidden": ("looking", "pass_over_pad"),
+            "pad_last_try": ("confirming", "warn", "take_pad", "ask_for_confirmation"),
+            "has_pad": ("verifying", "warn", "take_pad", "examine"),
+            "bare_enter": ("looking", "pass_over_keyboard"),
+            ELSE: ("waiting_for_pin", "warn", "ask_for_pin"),
+        },
+        "declined": _DECLINED,
+        "waited": {
+            "delays_prompt": ("looking", "lose_patience", "drop_card"),
+            ELSE: (STAY, "lose_patience"),
+        },
         "card_left": ("looking", "drop_card"),
-        **_ENDS,
     },
     "waiting_for_pin": {
+        **_OPEN,
         "pin_entered": ("looking", "take_pin", "drop_card"),
-        "card_left": ("waiting_for_pin", "drop_card"),
-        **_ENDS,
+        "card_left": (STAY, "drop_card"),
     },
     "verifying": {
-        **_USES_CARD,
-        "touch_wanted": ("verifying", "ask_for_touch"),
-        "proved": ("looking", "warn_late", "note_done", "drop_card"),
-        "wrong_pin": ("failed", "finish"),
-        "last_try": ("confirming", "ask_for_confirmation"),
-        "card_left": ("failed", "finish"),
-        **_ENDS,
+        **_OPEN,
+        "touch_wanted": (STAY, "ask_for_touch"),
+        # The one path into `authenticated`.
+        "proved": {
+            "is_owner": ("looking", "grant", "warn_late", "note_done", "drop_card"),
+            ELSE: ("failed", "refuse_stranger"),
+        },
+        "declined": {"may_confirm": ("confirming", "ask_for_confirmation"), **_DECLINED},
+        "card_left": _FAILS,
     },
     "confirming": {
+        **_OPEN,
         "confirmed": ("looking", "confirm", "drop_card"),
-        "card_left": ("confirming", "drop_card"),
-        **_ENDS,
+        "card_left": (STAY, "drop_card"),
     },
-    "waiting_for_handler": {"handler_passed": ("looking", "note_done"), **_ENDS},
+    "waiting_for_handler": {
+        **_OPEN,
+        "heard": {"handler_agrees": ("looking", "note_done"), ELSE: _FAILS},
+    },
     "succeeded": {},
     "failed": {},
 }
 CHART = Chart(TABLE)
 
 # Failures after which no other card is tried.
-_FINAL = (Failure.INVALID_PIN, Failure.LAST_TRY, Failure.CARD_REMOVED, Failure.INTERNAL)
+_FINAL = (
+    Failure.INVALID_PIN,
+    Failure.WRONG_PIN,
+    Failure.LAST_TRY,
+    Failure.CARD_REMOVED,
+    Failure.INTERNAL,
+)
 _ANY_CARD = Mechanism("")  # on no level, so no other mechanism takes cards from it
 # Seconds. The first is the longest that a card may delay a prompt that also takes the password.
 _FOR_A_PROMPT, _FOR_A_CHECK, _FOR_A_PIN = 0.5, 1.0, 3.0
@@ -122,62 +145,25 @@ class Login:
     def _which_pin(self) -> str:
         return "PIN" if self.mechanism == CARD else f"{self.mechanism.name} PIN"
 
-    def fire(self, event: str, detail: object = None) -> bool:
-        return CHART.fire(self, event, detail)
+    def fire(self, event: str, detail: object = None) -> None:
+        CHART.fire(self, event, detail)
 
     def review(self, readers: Iterable[Reader], no_card: Refusal) -> None:
         """React to changes in the readers. Called after every event."""
-        if self.reader and self.reader.insertion != self.insertion:
+        if self.reader and self.reader.insertion != self.insertion and not self.over:
             self.fire("card_left", _removed())
         if "card_found" in TABLE[self.state]:
             self._go_on([reader for reader in readers if reader.state != "empty"], no_card)
 
-    def waited(self) -> None:
-        self._patient = False
-        if self._or_password and not self._asked:
-            self.fire("too_slow")
-
     def heard(self, mechanism: Mechanism, success: bool, otherwise: str) -> None:
-        """Take a handler's report, if this attempt is waiting for it."""
-        if self.state == "waiting_for_handler" and mechanism == self.mechanism:
+        """Take a handler's report, if it is that mechanism's turn."""
+        if mechanism == self.mechanism:
             refusal = Refusal(Failure.MECHANISM_FAILED, f"The {mechanism.name} check {otherwise}.")
-            self.fire("handler_passed" if success else "refused", refusal)
+            self.fire("heard", None if success else refusal)
 
-    def examined(self, reader: Reader, outcome: Outcome) -> None:
+    def examined(self, outcome: Outcome) -> None:
         """Take the answer of this attempt's card."""
-        match outcome:
-            case Ready(pinpad=True) if not self.may_use_pad:
-                self.fire("card_unusable", not_at_the_machine())
-            case Ready(tries_left, pinpad=True):
-                self.fire("pad_last_try" if tries_left == 1 else "pad_ready", tries_left)
-            case Ready() if self._asked and self._or_password:  # after a bare Enter
-                self.fire("card_unusable", _nothing_typed())
-            case Ready(tries_left, long_pin=long_pin):
-                unknown = self._begin.pin_letters.get(reader.identity.fingerprint) is None
-                self._long_pin |= long_pin and unknown
-                self.fire("card_ready", tries_left)
-            case Proved() if not reader.ownership.may_log_in(self.user):
-                self.fire("refused", Refusal(Failure.WRONG_CARD, "This is not your card."))
-            case Proved():
-                # The one path into `authenticated`.
-                if self.state == "verifying":
-                    reader.fire("proved", self.user)
-                self.fire("proved")
-            case _:
-                rejected = outcome.refusal.failure in (Failure.WRONG_PIN, Failure.BLOCKED)
-                self._may_be_accepted = outcome.pin_sent and not rejected
-                self.fire(self._event_for(outcome), outcome.refusal)
-
-    def _event_for(self, refused: Refused) -> str:
-        failure = refused.refusal.failure
-        if failure is Failure.WRONG_PIN:
-            return "wrong_pin"
-        if failure is Failure.LAST_TRY and self._begin.pin is None and not self._in_doubt():
-            return "last_try"
-        # One entry of a PIN goes to one card, once.
-        if refused.pin_sent or failure in _FINAL:
-            return "refused"
-        return "blocked" if failure is Failure.BLOCKED else "card_unusable"
+        self.fire({Ready: "ready", Proved: "proved", Refused: "declined"}[type(outcome)], outcome)
 
     def _go_on(self, cards: list[Reader], no_card: Refusal) -> None:
         level = self._begin.level or self._levels.usual
@@ -237,7 +223,7 @@ class Login:
             self._ask_without_a_card(_most_useful(refusals))
         # A card that is still being read may be the right one: wait before trying a stranger's.
         elif settled and (self._owns(settled[0]) or settled == untried):
-            self.fire("card_found_with_pin" if self._entry else "card_found", settled[0])
+            self.fire("card_found", settled[0])
         elif not untried:
             self._give_up_or_wait(refusals, no_card)
 
@@ -288,7 +274,61 @@ class Login:
         self._patient = True
         self._emit(effects.Wait(self.attempt, _FOR_A_PROMPT))
 
+    # The guards of the table.
+
+    def has_entry(self, _: object) -> bool:
+        return bool(self._entry)
+
+    def pad_forbidden(self, ready: Ready) -> bool:
+        return ready.pinpad and not self.may_use_pad
+
+    def pad_last_try(self, ready: Ready) -> bool:
+        return ready.pinpad and ready.tries_left == 1
+
+    def has_pad(self, ready: Ready) -> bool:
+        return ready.pinpad
+
+    def bare_enter(self, _: object) -> bool:
+        return self._asked and self._or_password
+
+    def delays_prompt(self, _: object) -> bool:
+        return self._or_password and not self._asked
+
+    def is_owner(self, _: object) -> bool:
+        return bool(self.reader and self.reader.ownership.may_log_in(self.user))
+
+    def may_confirm(self, refused: Refused) -> bool:
+        last_try = refused.refusal.failure is Failure.LAST_TRY
+        return last_try and self._begin.pin is None and not self._in_doubt()
+
+    def is_final(self, refused: Refused) -> bool:
+        return refused.pin_sent or refused.refusal.failure in _FINAL
+
+    def handler_agrees(self, refusal: Refusal | None) -> bool:
+        return refusal is None
+
     # The actions of the table.
+
+    def lose_patience(self, _: object) -> None:
+        self._patient = False
+
+    def grant(self, _: object) -> None:
+        assert self.reader
+        self.reader.fire("proved", self.user)
+
+    def refuse_stranger(self, _: object) -> None:
+        self.finish(Refusal(Failure.WRONG_CARD, "This is not your card."))
+
+    def take_refusal(self, refused: Refused) -> None:
+        rejected = refused.refusal.failure in (Failure.WRONG_PIN, Failure.BLOCKED)
+        self._may_be_accepted = refused.pin_sent and not rejected
+        self.finish(refused.refusal)
+
+    def pass_over_pad(self, _: object) -> None:
+        self.pass_over_card(Refused(not_at_the_machine(), pin_sent=False))
+
+    def pass_over_keyboard(self, _: object) -> None:
+        self.pass_over_card(Refused(_nothing_typed(), pin_sent=False))
 
     def take_card(self, reader: Reader) -> None:
         self.reader, self.insertion = reader, reader.insertion
@@ -297,8 +337,9 @@ class Login:
     def drop_card(self, _: object) -> None:
         self.reader, self.insertion = None, 0
 
-    def pass_over_card(self, refusal: Refusal) -> None:
+    def pass_over_card(self, refused: Refused) -> None:
         assert self.reader
+        refusal = refused.refusal
         self._passed_over[self.insertion, self.reader.identity] = self._for_password_caller(refusal)
         if self._pad_prompt:
             self._entry = self._pad_prompt = None
@@ -311,8 +352,8 @@ class Login:
         if self._or_password:
             self._wait()
 
-    def take_pad(self, tries_left: int | None) -> None:
-        self._entry = Entry("")
+    def take_pad(self, ready: Ready) -> None:
+        self._entry, tries_left = Entry(""), ready.tries_left
         text = pad_prompt(tries_left, f"the {self._which_pin}")
         self._pad_prompt = effects.Prompt(self.attempt, effects.Ask.USE_PINPAD, text, tries_left)
 
@@ -393,7 +434,13 @@ class Login:
         self._prompt(effects.Ask.WRONG_CARD, f"{refusal} Insert your {self.mechanism.name}.")
 
     def ask_for_pin(self, detail: object) -> None:
-        tries, self._asked = detail if isinstance(detail, int) else None, True
+        tries, self._asked = None, True
+        if isinstance(detail, Ready) and self.reader:
+            unknown = self._begin.pin_letters.get(self.reader.identity.fingerprint) is None
+            tries, self._long_pin = (
+                detail.tries_left,
+                self._long_pin or (detail.long_pin and unknown),
+            )
         if self._begin.late_notices and (notice := tries_notice(tries)):  # KDE shows no prompt
             self._prompt(effects.Ask.NOTICE, notice, tries)
         if self._begin.or_password and self._long_pin:

@@ -3,21 +3,8 @@
 from collections.abc import Callable, Collection, Iterable
 
 from handlerd.machine import effects
-from handlerd.machine.chart import Chart, Table
 from handlerd.machine.presence.reader import Reader
 from handlerd.mechanism import CARD, Ladder, Mechanism
-
-# One level of one person. `next` is the level whose mechanisms are run to raise theirs.
-TABLE: Table = {
-    "out_of_reach": {"own_unmet": ("next",), "all_met": ("held",)},
-    "next": {"lower_unmet": ("out_of_reach",), "all_met": ("held",)},
-    "held": {"lower_unmet": ("out_of_reach",), "own_unmet": ("next",)},
-}
-CHART = Chart(TABLE)
-
-
-class Rung:
-    state = "out_of_reach"
 
 
 class Levels:
@@ -26,7 +13,7 @@ class Levels:
         self.open_from = 1  # the level below which the screen locks
         self.passed: set[tuple[Mechanism, str]] = set()  # the handlers' successful reports
         self._readers = readers
-        self._rungs: dict[str, list[Rung]] = {}  # for those above level 0
+        self._held: dict[str, int] = {}  # for those above level 0
 
     @property
     def ladder(self) -> Ladder:
@@ -40,10 +27,10 @@ class Levels:
         return next((max(level, self.open_from) for level in with_card), 0)
 
     def of(self, user: str) -> int:
-        return sum(rung.state == "held" for rung in self._rungs.get(user, ()))
+        return self._held.get(user, 0)
 
     def everyone(self) -> dict[str, int]:
-        return {user: self.of(user) for user in self._rungs}
+        return self._held.copy()
 
     def required(self, level: int) -> list[Mechanism]:
         return [mechanism for own in self.ladder[:level] for mechanism in own]
@@ -75,23 +62,17 @@ class Levels:
         before = self.everyone()
         users = {user for card in self._authenticated() for user in card.proved}
         users = users.union(before, (user for _, user in self.passed))
-        climbed = {user: self._evaluate(user) for user in sorted(users)}
-        self._rungs = {user: rungs for user, rungs in climbed.items() if rungs[0].state == "held"}
-        now = {user: self.of(user) for user in climbed}
+        now = {user: self._evaluate(user) for user in sorted(users)}
+        self._held = {user: level for user, level in now.items() if level}
         return [effects.LevelChanged(u, n) for u, n in now.items() if n != before.get(u, 0)]
 
     def clear(self) -> list[effects.LevelChanged]:
-        users, self._rungs, self.passed = self._rungs, {}, set()
+        users, self._held, self.passed = self._held, {}, set()
         return [effects.LevelChanged(user, 0) for user in users]
 
-    def _evaluate(self, user: str) -> list[Rung]:
-        rungs = [*self._rungs.get(user, ()), *(Rung() for _ in self.ladder)][: len(self.ladder)]
-        lower_held = True
-        for rung, own in zip(rungs, self.ladder, strict=True):
-            own_met = "all_met" if all(self.holds(user, m) for m in own) else "own_unmet"
-            CHART.fire(rung, own_met if lower_held else "lower_unmet")
-            lower_held = rung.state == "held"
-        return rungs
+    def _evaluate(self, user: str) -> int:
+        met = [all(self.holds(user, mechanism) for mechanism in own) for own in self.ladder]
+        return [*met, False].index(False)
 
     def _authenticated(self) -> Iterable[Reader]:
         return (reader for reader in self._readers() if reader.state == "authenticated")

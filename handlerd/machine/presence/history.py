@@ -1,10 +1,10 @@
 """The cards that have been here before. A presumed owner comes from this history (rule 8)."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
 
-from handlerd.machine.events import Identity, Watched
+from handlerd.machine.events import Identity, Slot, Watched
 
 MAX_CARDS = 100
 # pcscd names a reader "Model [interface] (serial number) 00 00".
@@ -42,26 +42,25 @@ class History:
     def note_given_up(self, reader: str, card: Watched) -> None:
         self._given_up[reader] = card
 
-    def forget(self, users: Iterable[str]) -> None:
-        def without(old: Identity) -> Identity:
-            return old.owned_by(user for user in old.users if user not in users)
-
-        self._update(without)
+    def forget(self, users: Collection[str]) -> None:
+        self._update(lambda old: old.without(users))
         for reader, card in self._given_up.items():
-            self._given_up[reader] = replace(card, identity=without(card.identity))
+            self._given_up[reader] = replace(card, identity=card.identity.without(users))
 
-    def presume(self, reader: str, counter: int, atr: bytes) -> Identity:
-        """The owner of a card that has not been read yet.
+    def take_given_up(self, reader: str, slot: Slot) -> Identity:
+        """The card that was given up here, if this is probably that very card.
 
-        The result has a fingerprint if this is probably the very card that was given up here.
         A USB token always has the counter 0, and so has any card after a restart of pcscd.
         """
         before = self._given_up.pop(reader, Watched(0, Identity()))
-        same = counter == before.counter if counter else before.atr in (atr, b"")
-        if same and before.identity.user:
-            return before.identity
-        alike = [seen for seen in self.cards if (seen.model, seen.atr) == (model_of(reader), atr)]
-        return Identity().owned_by(alike[-1].identity.users if alike else ())
+        same = slot.counter == before.counter if slot.counter else before.atr in (slot.atr, b"")
+        return before.identity if same else Identity()
+
+    def owners_of_kind(self, reader: str, atr: bytes) -> list[str]:
+        """Everyone who has had a card with this ATR in a reader of this model, the latest first."""
+        kind = model_of(reader), atr
+        alike = (seen for seen in reversed(self.cards) if (seen.model, seen.atr) == kind)
+        return [user for seen in alike for user in seen.identity.users]
 
     def recall(self, fingerprint: str) -> Identity:
         """Whose this very card was."""

@@ -2,17 +2,13 @@
 certificate has expired still locks for its owner."""
 
 import shlex
-from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 
 from cryptography import x509
 
 from handlerd import accounts
-from handlerd.cards.card import Found
 from handlerd.config import Config
-from handlerd.errors import Refusal
 from handlerd.trust import certificates
 from handlerd.trust.accounts import directory, mapping
 from handlerd.trust.accounts.store import Store
@@ -28,6 +24,7 @@ class Owners:
     by_key: list[str] = field(default_factory=list)
     missing: str = ""  # an account that a rule names, and that the name service does not find
     may_change: bool = False  # SSSD said nobody, as it also does for a new card while offline
+    by_directory: bool = False  # SSSD was asked, so `mapped` is its answer
     why: list[str] = field(default_factory=list)
 
     @property
@@ -52,7 +49,11 @@ def look_up(certificate: x509.Certificate, config: Config, may_map: bool = True)
     found.why = ["it is not enrolled", *(rules or ["there are no mapping rules"])]
     if config.directory != "none" and not found.mapped:
         found.mapped, remarks = directory.accounts_for(der)
-        found.why, found.may_change = found.why + remarks, not found.mapped
+        found.why, found.may_change, found.by_directory = (
+            found.why + remarks,
+            not found.mapped,
+            True,
+        )
     found.by_key = [user for user in store.owners_of_key(certificate) if user not in found.mapped]
     found.why += [f"its key is enrolled for {user}, so it only locks" for user in found.by_key]
     return found
@@ -102,12 +103,3 @@ def needs_no_enrolment(user: str, config: Config) -> bool:
     """Whether a rule or the directory could give this account a card."""
     by_directory = config.directory != "none" and not accounts.is_system(accounts.find(user))
     return by_directory or mapping.may_map_to(user, config.mappings)
-
-
-def key_that_counts(keys: Sequence[Found], config: Config) -> Found:
-    """The card's first key that has an owner, or else its first key."""
-    for key in keys:
-        with suppress(Refusal):
-            if key.der and look_up(certificates.parse(key.der), config, key.card.may_map).users:
-                return key
-    return keys[0]

@@ -1,0 +1,30 @@
+"""The watcher's loop against a model of libpcsclite 1.9.9 (winscard_clnt.c), which counts the
+readers only when a wait begins."""
+
+from handlerd.pcsc.watcher import BEAT, _observations
+
+
+class Pcscd:
+    """The second reader arrives just after the first has been listed."""
+
+    def __init__(self):
+        self.names, self.listings, self.seconds = ["first"], 0, []
+        self.atrs, self.mute = {"first": b"", "second": b""}, set()
+
+    def readers(self):
+        self.listings += 1
+        listed, self.names = self.names, ["first", "second"][: self.listings]
+        return listed
+
+    def wait(self, states, seconds):
+        self.seconds.append(seconds)
+        return dict.fromkeys(states, 0)
+
+
+def test_reader_that_comes_just_after_another_is_seen_at_once_and_idle_waits_stay_long():
+    observations = _observations(pcscd := Pcscd())
+    assert any("second" in next(observations) for _ in range(5))
+    assert sum(pcscd.seconds) < 0.1
+    for _ in range(6):
+        next(observations)
+    assert pcscd.seconds[-2:] == [BEAT, BEAT]
