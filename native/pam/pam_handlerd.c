@@ -18,6 +18,7 @@
 #include <time.h>
 
 #include "caller.h"
+#include "later.h"
 
 #define NAME "org.handlerd.Handler1"
 #define PATH "/org/handlerd/Handler1"
@@ -40,6 +41,7 @@
 #define INSIST " yes" /* after the PIN, it confirms the last try */
 #define UNDECIDED (-1)
 #define OUTCOME NAME ".outcome" /* PAM data, from pam_authenticate for pam_setcred */
+#define REPLACES_PASSWORD NAME ".replaces-password" /* PAM data, from the line with that option */
 
 static char by_card, not_by_card; /* the two outcomes; only their addresses count */
 
@@ -47,7 +49,7 @@ struct attempt {
     pam_handle_t *pamh;
     sd_bus *bus;
     const char *daemon; /* its unique name, which a successor cannot have */
-    bool unlock_only, report_only;
+    bool unlock_only, replaces_password;
     uint64_t wait_until; /* for a card; 0 without the wait option */
     uint32_t level;      /* 0 without that option */
     uint64_t deadline;
@@ -313,8 +315,8 @@ static bool parse_option(struct attempt *attempt, const char *option)
     char *end = NULL;
     if (same(option, "unlock-only"))
         return attempt->unlock_only = true;
-    if (same(option, "report-only"))
-        return attempt->report_only = true;
+    if (same(option, "replaces-password"))
+        return attempt->replaces_password = true;
     if (strncmp(option, "level=", 6) == 0) {
         attempt->level = (uint32_t)(option[6] - '0');
         return attempt->level >= 1 && attempt->level <= MAX_LEVEL && !option[7];
@@ -338,17 +340,22 @@ EXPORT int pam_sm_authenticate(pam_handle_t *pamh, int flags, int argc, const ch
     for (int i = 0; i < argc; i++) {
         if (!parse_option(&attempt, argv[i])) {
             pam_syslog(pamh, LOG_ERR,
-                       "bad option %s; expected wait[=1..3600], level=1..9, unlock-only or report-only",
-                       argv[i]);
+                       "bad option %s; expected wait[=1..3600], level=1..9, unlock-only or "
+                       "replaces-password", argv[i]);
             return PAM_SERVICE_ERR;
         }
     }
     if (is_remote(pamh))
         return PAM_AUTHINFO_UNAVAIL;
     pam_set_data(pamh, OUTCOME, &not_by_card, NULL);
+    if (attempt.replaces_password) {
+        allow_password_questions(pamh); /* a locker may try again with the same handle */
+        pam_set_data(pamh, REPLACES_PASSWORD, &by_card, NULL);
+        return PAM_AUTHINFO_UNAVAIL;
+    }
     if (pam_get_user(pamh, &user, NULL) != PAM_SUCCESS || !user || !*user)
         return PAM_USER_UNKNOWN;
-    if (attempt.report_only || (attempt.unlock_only && !has_session(pamh, user)))
+    if (attempt.unlock_only && !has_session(pamh, user))
         return PAM_AUTHINFO_UNAVAIL;
     /* In a setuid program this ignores the caller's DBUS_SYSTEM_BUS_ADDRESS. */
     if (sd_bus_open_system(&attempt.bus) < 0)
@@ -357,6 +364,9 @@ EXPORT int pam_sm_authenticate(pam_handle_t *pamh, int flags, int argc, const ch
     int result = converse(&attempt, user);
     discard(&attempt.typed);
     sd_bus_close_unref(attempt.bus); /* which cancels an attempt that is still open */
+    const void *marked = NULL;
+    if (result == PAM_SUCCESS && pam_get_data(pamh, REPLACES_PASSWORD, &marked) == PAM_SUCCESS)
+        result = refuse_password_questions(pamh);
     if (result == PAM_SUCCESS)
         return pam_set_data(pamh, OUTCOME, &by_card, NULL);
     /* Some lockers call pam_setcred after a failure too. These results end a stack. */
@@ -375,6 +385,7 @@ EXPORT int pam_sm_setcred(pam_handle_t *pamh, int flags, int argc, const char **
     sd_bus *bus = NULL;
     (void)argc, (void)argv;
 
+    allow_password_questions(pamh);
     if ((unsigned)flags & PAM_DELETE_CRED || pam_get_data(pamh, OUTCOME, &outcome) != PAM_SUCCESS ||
         !outcome)
         return PAM_SUCCESS;
