@@ -220,7 +220,8 @@ class Daemon:
     async def login_completed(self, user: str, service: str, by_card: bool) -> None:
         """It is published before this returns, so the agent hears of it before the screen opens."""
         time, anyone_locks = now(), self._config.lock_cards == "any" or bool(self.ladder())
-        if anyone_locks or await asyncio.to_thread(self._may_have_card, user):
+        # Once one login is published, the agent counts on the later ones.
+        if anyone_locks or self._journal.has_login(user) or await asyncio.to_thread(self._may_have_card, user):
             self._journal.note_completion(user, service, by_card, time)
             self._publish()
 

@@ -74,6 +74,13 @@ def test_account_that_can_have_no_card_is_published_only_if_any_card_locks(desk,
     assert (desk.peer.get("Logins"), last_login(desk)[2]) == ({}, True)
 
 
+def test_logins_are_still_reported_after_the_last_card_is_unenrolled(desk, log_in):
+    desk.enrolled()
+    assert (log_in(PASSWORD), desk.run("unenroll", "alice").returncode) == ("SUCCESS", 0)
+    before = last_login(desk)
+    assert (log_in(PASSWORD), last_login(desk) > before) == ("SUCCESS", True)
+
+
 @pytest.mark.needs_root
 def test_only_the_account_itself_or_root_can_report(desk):
     desk.enrolled()

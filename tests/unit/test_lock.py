@@ -78,6 +78,7 @@ def test_grant_ends_with_the_card_however_late_the_screen_opens(agent, completes
 
 def test_session_is_locked_however_late_it_starts_but_the_next_one_is_not(agent):
     agent.pin()
+    assert (agent.journal.has_login("alice"), agent.journal.has_login("bob")) == (True, False)
     agent.lose()
     agent.wait(HOUR)
     agent.start("1")

@@ -37,6 +37,9 @@ class Journal:
         if service not in NOT_SCREENS:
             self.completions[user] = (now, by_card)
 
+    def has_login(self, user: str) -> bool:
+        return user in self.grants or user in self.completions
+
     def properties(self) -> dict[str, Any]:
         return {
             "Losses": {user: list(loss) for user, loss in self.losses.items()},
