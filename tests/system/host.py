@@ -98,7 +98,39 @@ class Slot:
 
 def authenticate(user, secret):
     """The PAM conversation of a greeter or a lock screen."""
-    run("pamtester", "common-auth", user, "authenticate", stdin=f"{secret}\n")
+    run("pamtester", "common-auth", user, "authenticate", "setcred", stdin=f"{secret}\n")
+
+
+@contextmanager
+def remote_sessions(user, count):
+    """Real logind sessions that name a remote host. Nothing connects to it."""
+    Path("/etc/pam.d/far").write_text(
+        "session required pam_systemd.so\nsession required pam_exec.so /usr/bin/sleep infinity\n"
+    )
+    argv, started = ["pamtester", "-I", f"rhost={REMOTE[1]}", "far", user, "open_session"], []
+    try:
+        while len(started) < count:
+            started.extend([subprocess.Popen(argv) for _ in range(min(50, count - len(started)))])
+            wait_for(lambda: len(sessions(user)) >= len(started), "the sessions", 120)
+        yield
+    finally:
+        run("loginctl", "kill-user", "--signal=KILL", user, check=False)
+        for process in started:
+            process.kill()
+            process.wait()
+        wait_for(lambda: not sessions(user), "the sessions to end", 120)
+
+
+def main_pid(unit):
+    return int(output("systemctl", "show", "--value", "--property=MainPID", unit))
+
+
+def forget_losses():
+    """Both services start as after a boot."""
+    run("systemctl", "stop", "handlerd", "handlerd-lock")
+    for path in Path("/run").glob("handlerd*/*.json"):
+        path.unlink()
+    run("systemctl", "start", "handlerd", "handlerd-lock")
 
 
 class LockSignals(Peer):
@@ -141,6 +173,12 @@ class Session:
         )
         (self.id,) = wait_for(lambda: sessions(user) - before, "the session")
 
+    @classmethod
+    def existing(cls, user):
+        session = cls.__new__(cls)
+        session.user, (session.id,) = user, sessions(user)
+        return session
+
     def get(self, name):
         return output("loginctl", "show-session", "--value", f"--property={name}", self.id)
 
@@ -180,13 +218,13 @@ def sessions(user=None):
 class XDesktop(Session):
     """xss-lock and xsecurelock, under Xvfb."""
 
-    def __init__(self, user, display, *options, secret=PASSWORD, starts_after=None):
+    def __init__(self, user, display, *options, secret=PASSWORD, starts_after=None, **more):
         """With `starts_after`, the desktop is still starting until that file exists."""
         argv = ["xss-lock", *options, "--", "xsecurelock"]
         if starts_after:
             script = f"until test -e {starts_after}; do sleep 0.05; done; exec {' '.join(argv)}"
             argv = ["sh", "-c", script]
-        super().__init__(user, *argv, secret=secret, DISPLAY=display)
+        super().__init__(user, *argv, secret=secret, DISPLAY=display, **more)
         if not starts_after:
             self.wait_for_a_listener()
 

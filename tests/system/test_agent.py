@@ -2,6 +2,7 @@
 
 import os
 import signal
+from pathlib import Path
 
 import pytest
 
@@ -9,17 +10,24 @@ from handlerd.demo.stack import wait_for
 from tests.support.cards import PIN, Card
 from tests.system.host import (
     REMOTE,
+    LockSignals,
     Session,
     Slot,
     XDesktop,
+    authenticate,
     configure,
     console_login,
+    forget_losses,
     journal,
+    main_pid,
     next_event,
     output,
+    remote_sessions,
     run,
     status,
 )
+
+RECORDS = Path("/run/handlerd-lock")
 
 
 def idle(user, **options):
@@ -75,10 +83,6 @@ def test_logout_is_for_a_removal_and_a_restart_only_locks(slot):
     slot.pull()
     wait_for(lambda: alice.ended, "the logout")
     assert not bob.ended
-
-
-def main_pid(unit):
-    return int(output("systemctl", "show", "--value", "--property=MainPID", unit))
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGSTOP], ids=lambda how: how.name)
@@ -144,4 +148,57 @@ def test_card_that_seems_to_leave_on_waking_only_locks(slot, pretend_sleep):
     wait_for(lambda: any(reader["user"] for reader in status()["readers"]), "the card")
     assert next_event("locked", slot.pull)["reason"] == "removed"
     assert not alice.ended
+    forget_losses()  # and the sleep
+
+
+def test_strangers_card_that_is_pulled_before_it_is_read_logs_nobody_out(slot):
+    configure('[lock]\naction = "logout"')
+    next_event("not locked", slot.pull)
+    alice = XDesktop("alice", ":1")
+    (stranger := Card(owner="mallory")).tamper = lambda *_: b"\x6f\x00"
+    slot.insert(stranger)
+    assert next_event("locked", slot.pull)["sessions"] == [alice.id]
+    wait_for(lambda: alice.locked, "the lock")
+    assert not alice.ended
+
+
+def test_agent_that_restarts_goes_on_with_an_unconfirmed_lock(slot):
+    configure("[lock]\nconfirm_timeout = 3")
+    deaf = idle("alice", XDG_SESSION_DESKTOP="KDE")
+    next_event("locked", slot.pull)
+    wait_for(lambda: any('"logged": true' in p.read_text() for p in RECORDS.glob("*.json")), "it")
+    alarms, signals = len(journal("lock not confirmed")), LockSignals()
     run("systemctl", "restart", "handlerd-lock")
+    before = signals.count()
+    (alarm,) = wait_for(lambda: journal("lock not confirmed")[alarms:], "the alarm")
+    assert f"session {deaf.id} of alice" in alarm["problem"]
+    wait_for(lambda: signals.count() > before, "a repeat")
+    signals.close()
+
+
+def test_unlock_and_pull_while_logind_is_stalled(slot):
+    """The session is named like GNOME, which gets no Lock while its hint is set."""
+    alice = XDesktop("alice", ":1", XDG_SESSION_DESKTOP="gnome")
+    run("loginctl", "lock-session", alice.id)
+    wait_for(lambda: alice.locked, "the lock by hand")
+    os.kill(logind := main_pid("systemd-logind"), signal.SIGSTOP)
+    try:
+        run("pkill", "--uid", "alice", "--exact", "xsecurelock")  # as a fingerprint would end it
+        wait_for(lambda: not alice.runs("xsecurelock"), "the screen to open")
+        slot.pull()
+    finally:
+        os.kill(logind, signal.SIGCONT)
+    wait_for(lambda: alice.locked, "the lock")
+
+
+def test_more_sessions_than_the_bus_allows_calls(slot, yubikey):
+    alice = XDesktop("alice", ":1")
+    with remote_sessions("bob", 200):
+        run("systemctl", "restart", "handlerd-lock")
+        for _ in range(2):
+            assert next_event("locked", slot.pull)["sessions"] == [alice.id]
+            wait_for(lambda: alice.locked, "the lock")
+            slot.insert(yubikey)
+            authenticate("alice", PIN)
+            run("loginctl", "unlock-session", alice.id)
+            wait_for(lambda: alice.get("LockedHint") == "no", "the screen to open")

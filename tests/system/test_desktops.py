@@ -6,7 +6,17 @@ from pathlib import Path
 
 from handlerd.demo.stack import wait_for
 from tests.support.cards import PIN, WRONG_PIN
-from tests.system.host import PASSWORD, Session, XDesktop, configure, journal, output, run, status
+from tests.system.host import (
+    PASSWORD,
+    LockSignals,
+    Session,
+    XDesktop,
+    configure,
+    journal,
+    output,
+    run,
+    status,
+)
 
 
 def wake(desktop):
@@ -50,15 +60,14 @@ class Sway(Session):
         super().__init__(user, "sway", "-c", config, kind="wayland", **headless)
         self.runtime = Path(f"/run/user/{pwd.getpwnam(user).pw_uid}")
 
-    def type(self, text):
+    def type(self, text, enter=True):
         (display,) = self.runtime.glob("wayland-?")
         run(
             "wtype",
             "-s",
             "200",
             text,
-            "-k",
-            "Return",
+            *["-k", "Return"] * enter,
             env=os.environ
             | {"XDG_RUNTIME_DIR": str(self.runtime), "WAYLAND_DISPLAY": display.name},
         )
@@ -91,6 +100,20 @@ def test_swayidle_and_swaylock(slot, yubikey):
     bob.wait_for_a_listener()
     unlock_swaylock(alice, slot, yubikey, Path("/home/alice/locked").exists)
     assert not bob.runs("swaylock")
+
+
+def test_repeats_do_not_disturb_a_password_at_swaylock(slot):
+    configure("[lock]\nconfirm_timeout = 0")
+    alice, signals = Sway("alice", "swayidle -w lock 'swaylock -f && touch ~/up'"), LockSignals()
+    alice.wait_for_a_listener()
+    slot.pull()
+    wait_for(Path("/home/alice/up").exists, "the lock")
+    alice.type(PASSWORD[:5], enter=False)
+    before = signals.count()
+    wait_for(lambda: signals.count() > before + 1, "two repeats")
+    alice.type(PASSWORD[5:])
+    wait_for(lambda: not alice.runs("swaylock"), "the screen to open")
+    signals.close()
 
 
 def test_user_unit_runs_a_locker(slot, yubikey):

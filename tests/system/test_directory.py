@@ -101,6 +101,13 @@ def test_directory_alone_says_whose_a_card_is(directory):
     run("systemctl", "stop", "people")
     slot.insert(carols)
     assert log_in("carol") == ""
+    run("systemctl", "stop", "sssd")
+    for cache in Path("/var/lib/sss").glob("[dm][bc]/*"):
+        cache.unlink()
+    run("systemctl", "start", "sssd")
+    run("systemctl", "reload", "handlerd")
+    wait_for(lambda: status().get("warnings"), "the daemon to miss the owner")
+    assert status()["authenticated"] == ["carol"]
     slot.pull()
 
     run("systemd-run", "--unit=people", "--service-type=forking", *SLAPD)

@@ -1,11 +1,13 @@
 """A lock that comes before the desktop can obey it is still owed, but not by a password login."""
 
+import time
 from pathlib import Path
 
 import pytest
 
 from handlerd.demo.stack import wait_for
 from tests.support.cards import PIN
+from tests.support.terminal import Terminal
 from tests.system.host import (
     PASSWORD,
     LockSignals,
@@ -13,9 +15,11 @@ from tests.system.host import (
     XDesktop,
     authenticate,
     configure,
+    forget_losses,
     journal,
     next_event,
     run,
+    status,
 )
 
 
@@ -56,6 +60,32 @@ def test_card_pulled_while_the_desktop_is_starting(slot, secret):
     wait_for(lambda: alice.locked, "the lock")
 
 
+def test_prompt_that_nobody_answers_calls_no_lock_off(slot):
+    (ready := Path("/run/desktop-ready")).unlink(missing_ok=True)
+    alice = XDesktop("alice", ":1", starts_after=ready)
+    pull(slot)
+    with Terminal(program=["setpriv", "--reuid=bob", "su", "alice"]) as terminal:
+        terminal.expect("PIN or password:")
+        configure("")  # the agent answers after it has heard of the prompt
+        ready.touch()
+        wait_for(lambda: alice.locked, "the lock")
+
+
+def test_early_pull_with_the_unlock_only_profile_on_xfce(slot, signals):
+    run("pam-auth-update", "--disable", "handlerd", "--enable", "handlerd-unlock-only")
+    try:
+        forget_losses()
+        wait_for(lambda: any(reader["user"] for reader in status()["readers"]), "the card")
+        (ready := Path("/run/desktop-ready")).unlink(missing_ok=True)
+        alice = XDesktop("alice", ":1", starts_after=ready, XDG_SESSION_DESKTOP="xfce")
+        pull(slot)
+        wait_for(lambda: signals.count() > 2, "more than one repeat")
+        ready.touch()
+        wait_for(lambda: alice.locked, "the lock")
+    finally:
+        run("pam-auth-update", "--disable", "handlerd-unlock-only", "--enable", "handlerd")
+
+
 def test_late_session_is_locked_although_the_agent_and_logind_restart(slot):
     authenticate("alice", PIN)
     pull(slot)
@@ -65,8 +95,8 @@ def test_late_session_is_locked_although_the_agent_and_logind_restart(slot):
     wait_for(lambda: alice.locked, "the lock")
 
 
-def test_locked_screen_gets_no_lock_until_an_unlock_by_the_card_completes(slot, signals):
-    alice = XDesktop("alice", ":1")
+def test_locked_gnome_gets_no_lock_until_an_unlock_by_the_card_completes(slot, signals):
+    alice = XDesktop("alice", ":1", XDG_SESSION_DESKTOP="gnome")
     run("loginctl", "lock-session", alice.id)
     wait_for(lambda: alice.locked, "the lock by hand")
     authenticate("alice", PIN)
@@ -78,16 +108,14 @@ def test_locked_screen_gets_no_lock_until_an_unlock_by_the_card_completes(slot, 
 
 
 def test_unlock_without_a_hint_is_locked_again_until_a_password_is_given(slot, signals):
-    configure("[lock]\nconfirm_timeout = 2")
     Session("alice", "sleep", "600")
-    alarms = len(journal("lock not confirmed"))
     authenticate("alice", PIN)
     slot.pull()
     wait_for(lambda: signals.count() > 1, "a repeated lock")
     authenticate("alice", PASSWORD)
-    configure("[lock]\nconfirm_timeout = 2")  # the agent answers after it has heard of the login
+    configure("")  # the agent answers after it has heard of the login
     before = signals.count()
-    wait_for(lambda: journal("lock not confirmed")[alarms:], "the alarm")
+    time.sleep(3)  # in which there would be several repeats
     assert signals.count() == before
 
 

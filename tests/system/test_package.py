@@ -111,7 +111,7 @@ def test_pin_reaches_neither_kerberos_nor_sssd(slot):
     )
     apt("install", "libpam-krb5", "libpam-sss")
     modules = re.findall(r"^auth.*pam_(\w+)\.so", COMMON_AUTH.read_text(), re.MULTILINE)
-    assert modules[:4] == ["handlerd", "krb5", "unix", "sss"]
+    assert modules[:5] == ["handlerd", "handlerd", "krb5", "unix", "sss"]
     with socket.socket(type=socket.SOCK_DGRAM) as kdc:
         kdc.bind(("127.0.0.1", 8888))
         assert (authenticates("alice", PIN), authenticates("alice", WRONG_PIN)) == (True, False)
