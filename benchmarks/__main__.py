@@ -23,12 +23,22 @@ def _write(name: str, text: str) -> None:
 
 
 def _logind() -> str:
-    times = default_path.measure()
+    times = default_path.measure("logind")
     peer, ours = (statistics.median(each) for each in times.values())
     return table(
         ["", *times],
         ["Removal until logind's Lock signal, ms (median / 99th)", *map(spread, times.values())],
         ["Median, relative to card_eventmgr", "1.00", f"{ours / peer:.2f}"],
+    )
+
+
+def _sessions() -> str:
+    times = default_path.measure("sessions")
+    one, many = (statistics.median(each) for each in times.values())
+    return table(
+        ["Sessions in logind", *times],
+        ["Removal until logind's Lock signal, ms (median / 99th)", *map(spread, times.values())],
+        ["Median, relative to one session", "1.00", f"{many / one:.2f}"],
     )
 
 
@@ -62,6 +72,7 @@ def _peers() -> str:
 
 _PARTS: dict[str, Callable[[], str]] = {
     "logind": _logind,
+    "sessions": _sessions,
     "peers": _peers,
     "unlock": unlock.unlock,
     "growth": growth.growth,
@@ -73,9 +84,10 @@ _PARTS: dict[str, Callable[[], str]] = {
 if not set(sys.argv[1:]) <= _PARTS.keys():
     sys.exit(f"usage: scripts/benchmark [{' | '.join(_PARTS)}]...")
 parts = sys.argv[1:] or [*_PARTS]
-if "logind" in parts:  # it has a container of its own
-    _write("logind", _logind())
-if others := [part for part in parts if part != "logind"]:
+in_a_container = [part for part in parts if part in ("logind", "sessions")]
+for part in in_a_container:
+    _write(part, _PARTS[part]())
+if others := [part for part in parts if part not in in_a_container]:
     namespace.enter(ACCOUNTS)
     for part in others:
         _write(part, _PARTS[part]())

@@ -28,15 +28,15 @@ _SOCKET = Path("/run/token.sock")
 _UNITS = ("handlerd", "handlerd-lock")
 
 
-def measure() -> dict[str, list[float]]:
-    """The milliseconds of each removal, by monitor. Needs root."""
+def measure(part: str) -> dict[str, list[float]]:
+    """The milliseconds of each removal, by monitor or by the number of sessions. Needs root."""
     package = subprocess.check_output(["scripts/build-deb"], cwd=_ROOT, text=True).split()[-1]
     (cache := _ROOT / "build/apt").joinpath("partial").mkdir(parents=True, exist_ok=True)
     options = ["-o", f"Dir::Cache::archives={cache}", "-o", "APT::Sandbox::User=root"]
     download = ["apt-get", "-qq", "--yes", "--no-install-recommends", *options, "--download-only"]
     subprocess.run([*download, "install", f"./{package}"], cwd=_ROOT, check=True)
     box = ["tests/system/box", "-b", str(_ROOT), "-w", "build", "env", "-C", str(_ROOT)]
-    inside = ["DEBIAN_FRONTEND=noninteractive", ".venv/bin/python", "-B", "-m", __name__]
+    inside = ["DEBIAN_FRONTEND=noninteractive", ".venv/bin/python", "-B", "-m", __name__, part]
     return dict(json.loads(subprocess.check_output([*box, *inside], cwd=_ROOT)))
 
 
@@ -49,7 +49,8 @@ class _Laptop:
         Path("/etc/pam.d/testdm").write_text(
             "account required pam_permit.so\nsession required pam_systemd.so\n"
         )
-        host.run("useradd", "--create-home", "alice")
+        for user in ("alice", "bob"):
+            host.run("useradd", "--create-home", user)
         host.apt("install", host.package())
         own = Issuer("alice")
         self._card = Card(certificate=own.certificate)
@@ -101,7 +102,16 @@ def _take_turns() -> dict[str, list[float]]:
     return times
 
 
+def _with_many_sessions() -> dict[str, list[float]]:
+    """A removal that gives no Lock ends the run with an error."""
+    laptop, times = _Laptop(), {}
+    for count in (1, 1000):
+        with host.remote_sessions("bob", count - 1), laptop.running("handlerd"):
+            times[f"{count:,}"] = [laptop.removal("handlerd") for _ in range(5 * _REMOVALS)]
+    return times
+
+
 if __name__ == "__main__":
     if socket.gethostname() != "handlerd-test-box":
         sys.exit("This changes accounts and services. Run it with `scripts/benchmark logind`.")
-    print(json.dumps(_take_turns()))
+    print(json.dumps(_take_turns() if sys.argv[1] == "logind" else _with_many_sessions()))
