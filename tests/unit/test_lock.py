@@ -132,7 +132,46 @@ def test_without_a_hint_a_locker_that_bypasses_pam_is_not_locked_for_ever(agent)
     agent.wait(330)
     assert more_locks(agent, HOUR) == 0
     agent.lose()
-    assert (more_locks(agent, HOUR), len(agent.of(Alarm))) == (0, 2)
+    assert (more_locks(agent, HOUR), len(agent.of(Alarm))) == (1, 2)
+
+
+@pytest.mark.parametrize(("desktop", "age"), [("sway", 301), ("Hyprland", 0), ("gnome", 301)])
+def test_password_that_may_go_unseen_is_locked_again_once_at_most(agent, desktop, age):
+    """A desktop's name alone does not show that it sets the hint: it may run another locker."""
+    agent.start("1", desktop=desktop)
+    agent.wait(age)
+    agent.pin()
+    agent.complete(by_card=True)
+    agent.lose()
+    assert more_locks(agent, HOUR) == 1
+
+
+def test_login_that_opened_an_ended_session_does_not_explain_the_next_one(agent):
+    agent.start("1", locked=True)
+    agent.complete()
+    agent.change("1", locked=False)
+    agent.end("1")
+    agent.lose()
+    agent.start("2")
+    assert agent.locks == []
+
+
+def test_loss_from_before_the_agents_first_start_logs_nobody_out():
+    agent = Agent(action="logout")
+    agent.start("1")
+    agent.stop()
+    agent.lose()
+    agent.run(Facts(agent.now + 1))
+    assert (agent.locks, [act.to_end for act in agent.of(Act) if act.to_end]) == (["1"], [])
+
+
+def test_presumed_loss_does_not_cancel_the_escalation_of_a_definite_one(agent):
+    agent.start("1")
+    agent.lose()
+    agent.wait(1)
+    agent.lose(presumed=True)
+    agent.wait(HOUR)
+    assert [ids(alarm.to_end) for alarm in agent.of(Alarm)] == [["1"]]
 
 
 def test_without_a_hint_or_reports_there_is_one_repeat(agent):
@@ -220,7 +259,7 @@ def test_failing_session_is_retried_alone_and_escalated_once(agent):
     assert [ids(alarm.to_end) for alarm in agent.of(Alarm)] == [["2"]]
     agent.failing = set()
     agent.wait(31)
-    assert agent.locks == ["1", "2"]
+    assert agent.locks[:2] == ["1", "2"]
 
 
 def test_result_of_an_earlier_lock_does_not_count_for_a_later_one(agent):

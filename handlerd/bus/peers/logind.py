@@ -17,6 +17,7 @@ NAME = "org.freedesktop.login1"
 PATH = "/org/freedesktop/login1"
 SESSION = f"{NAME}.Session"
 _POLL_SECONDS = 0.1
+_GNOME_INHIBITOR = "GNOME handling keypresses"  # gsd-media-keys does not translate it
 
 
 async def local_sessions(
@@ -52,6 +53,11 @@ def local(path: str, properties: dict[str, Any]) -> Session | None:
         locked=properties["LockedHint"],
         desktop=properties["Desktop"],
     )
+
+
+def runs_gnome(uid: int, inhibitors: list[Any]) -> bool:
+    """gdm gives logind no name for the desktop. But GNOME's settings daemon takes an inhibitor."""
+    return any((why, who) == (_GNOME_INHIBITOR, uid) for _, _, why, _, who, _ in inhibitors)
 
 
 def has_ended(error: BusError) -> bool:

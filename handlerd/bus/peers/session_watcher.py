@@ -97,18 +97,35 @@ class SessionWatcher:
             )
 
     def _on_properties(self, path: str, asked: int, result: list[Any] | BusError) -> None:
-        self._reading.discard(path)
         if isinstance(result, BusError) and not logind.has_ended(result):
+            self._reading.discard(path)
             asyncio.get_running_loop().call_later(_RETRY_SECONDS, self.read, path)
+            self._go_on()
+            return
+        properties = {} if isinstance(result, BusError) else plain(result[0])
+        if properties.get("LockedHint") and not properties["Desktop"]:
+            then = partial(self._on_inhibitors, path, asked, properties)
+            self._connection.request(logind.manager_method("ListInhibitors"), then)
         else:
-            self._with_seat.discard(path)
-            properties = {} if isinstance(result, BusError) else plain(result[0])
-            if session := properties and logind.local(path, properties):
-                if self._listing is not None:  # it may be newer than the listing
-                    self._listing.add(path)
-                self._tell(Seen(session, asked))
-            elif properties.get("Remote"):
-                self._remote.add(path)
-            else:
-                self._tell(Ended(path))
+            self._report(path, asked, properties)
+
+    def _on_inhibitors(
+        self, path: str, asked: int, properties: dict[str, Any], result: list[Any] | BusError
+    ) -> None:
+        gnome = not isinstance(result, BusError) and logind.runs_gnome(
+            properties["User"][0], result[0]
+        )
+        self._report(path, asked, properties | {"Desktop": "gnome" if gnome else ""})
+
+    def _report(self, path: str, asked: int, properties: dict[str, Any]) -> None:
+        self._reading.discard(path)
+        self._with_seat.discard(path)
+        if session := properties and logind.local(path, properties):
+            if self._listing is not None:  # it may be newer than the listing
+                self._listing.add(path)
+            self._tell(Seen(session, asked))
+        elif properties.get("Remote"):
+            self._remote.add(path)
+        else:
+            self._tell(Ended(path))
         self._go_on()

@@ -68,13 +68,14 @@ class LockMachine:
         if before.locked and not session.locked:
             screen = replace(screen, last_try=0)  # if it owes a lock, that is due at once
         # Each conversion of logind's start time differs a little.
-        self._update(screen, session=replace(session, started=before.started))
+        desktop = session.desktop or before.desktop
+        self._update(screen, session=replace(session, started=before.started, desktop=desktop))
 
     def _note_end(self, path: str) -> None:
-        session = self.facts.screens.pop(path).session
-        account = self.facts.account(session.user)
-        newest = max(account.ended_session, session.started)
-        self.facts.accounts[session.user] = replace(account, ended_session=newest)
+        screen = self.facts.screens.pop(path)
+        account = self.facts.account(screen.session.user)
+        newest = max(account.ended_session, screen.session.started, screen.opened)
+        self.facts.accounts[screen.session.user] = replace(account, ended_session=newest)
 
     def _note_try(self, screen: Screen, time: int, problem: str, now: int) -> Iterator[events.Read]:
         if time < screen.first_try:  # it was for an earlier lock
@@ -117,7 +118,8 @@ class LockMachine:
     def _covered(self, whose: str, loss: Loss) -> dict[Screen, Standing]:
         """The screens whose latest loss this is. One stands in for the account as a whole."""
         facts = self.facts
-        stand_in = Session("", f"@{whose}", whose, True, True, "", facts.started)
+        started = min([facts.started, *(s.started for s in self._sessions() if s.user == whose)])
+        stand_in = Session("", f"@{whose}", whose, True, True, "", started)
         screens = [facts.screens.setdefault(stand_in.path, Screen(stand_in))]
         for session in self._sessions():
             own, any_card = facts.losses.get(session.user), facts.losses.get("")

@@ -9,7 +9,7 @@ from handlerd.machine.lock.rule import Standing
 
 _FIRST_DELAY, _MAX_DELAY = SECOND // 2, 30 * SECOND
 _ONE_MORE_DELAY = 3 * SECOND
-# Longer than any desktop takes to start or to unlock. After that it does not miss a Lock.
+# Longer than any desktop takes to start. After that, it misses a Lock only while it unlocks.
 _SETTLED_AFTER = 300 * SECOND
 
 
@@ -21,12 +21,14 @@ class Repeat(Enum):
 
 def repeat(state: Standing, account: Account, screen: Screen, daemon_runs: bool) -> Repeat:
     """The first row that applies."""
-    last_opening = max(screen.session.started, screen.opened, account.login)
+    desktop = desktop_of(screen)
+    starting = screen.last_try <= screen.session.started + _SETTLED_AFTER
     table = (
         (state is Standing.OWED, Repeat.UNTIL_EVIDENCE),  # the last try failed
-        (desktop_of(screen).sets_hint, Repeat.UNTIL_EVIDENCE),  # so the screen is open
-        (screen.last_try > last_opening + _SETTLED_AFTER, Repeat.NOT_NOW),
-        (not account.reported, Repeat.ONCE),  # a password login would go unseen
+        (desktop.sets_hint and screen.has_set_hint, Repeat.UNTIL_EVIDENCE),  # so it is open
+        (not starting, Repeat.ONCE),  # it may be locked, and we may not see who opens it
+        (desktop.sets_hint, Repeat.UNTIL_EVIDENCE),
+        (desktop.hides_logins or not account.reported, Repeat.ONCE),  # a password would go unseen
         (not daemon_runs, Repeat.NOT_NOW),  # the same, until the daemon is back
     )
     return next((outcome for applies, outcome in table if applies), Repeat.UNTIL_EVIDENCE)

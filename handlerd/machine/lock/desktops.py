@@ -19,6 +19,8 @@ class Desktop:
     hint_is_proof: bool = False
     # `handlerd session` sets the hint for it. That program is optional, and can die.
     hint_is_ours: bool = False
+    # Its locker never calls pam_setcred, so a login by password goes unseen.
+    hides_logins: bool = False
 
 
 # By logind's name for the desktop, in lower case.
@@ -29,6 +31,7 @@ DESKTOPS = {
     r"kde|plasma(x11|wayland)?": Desktop(sets_hint=True),
     # "xsession" is LightDM's default.
     r".*(xfce|xubuntu|cinnamon|xsession).*": Desktop(hint_is_ours=True),
+    r"hyprland.*": Desktop(hides_logins=True),
 }
 
 

@@ -28,7 +28,7 @@ class Account:
     login: int = 0  # when the last login was granted by a card, or completed
     proved: int = 0  # when the PIN or the password of that login was accepted
     reported: bool = False  # the PAM module has reported a login, so it will report others
-    ended_session: int = 0  # the start of the newest session that has ended
+    ended_session: int = 0  # when a session that has ended was last started or opened
 
 
 @dataclass(frozen=True)

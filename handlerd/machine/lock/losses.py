@@ -26,10 +26,11 @@ def note(facts: Facts, news: News | Sleeping, settings: Settings, now: int, awak
             facts.slept = awake
         if concerns_us and (missed or whose not in spared):
             woke_just_now = facts.slept and awake < facts.slept + AFTER_SLEEP
+            may_log_out = loss.deliberate and loss.time > facts.started and not woke_just_now
+            if loss.presumed and _may_yet_escalate(facts, whose):
+                loss, may_log_out = replace(loss, presumed=False), False
             facts.losses[whose] = replace(
-                loss,
-                spared=() if whose else spared,
-                may_log_out=loss.deliberate and not woke_just_now,
+                loss, spared=() if whose else spared, may_log_out=may_log_out
             )
 
 
@@ -45,6 +46,15 @@ def at_stake(facts: Facts) -> list[tuple[str, str]]:
     """The user and the reader, for each level that is held and each card that is watched."""
     levels = [(user, "") for user, level in (facts.levels or {}).items() if level]
     return levels + [(user, reader) for reader, of in facts.owners.items() for user in of or [""]]
+
+
+def _may_yet_escalate(facts: Facts, whose: str) -> bool:
+    """A definite loss is still waiting for its lock. A presumed one must not cancel that."""
+    loss = facts.losses.get(whose)
+    if not loss or loss.presumed or facts.account(whose).proved > loss.time:
+        return False
+    theirs = (s for s in facts.screens.values() if s.session.user == whose and not s.alarmed)
+    return any(screen.first_try >= loss.time > screen.confirmed for screen in theirs)
 
 
 def _losses(facts: Facts, news: News | Sleeping, now: int) -> Iterator[Loss]:
