@@ -52,8 +52,12 @@ def own_name() -> str:
         raise Refusal(Failure.UNKNOWN_USER, f"User id {os.getuid()} has no account.") from None
 
 
-def is_card_only(user: str) -> bool:
-    """Whether the account is in the group whose password the card-only PAM profile refuses."""
+def card_only_members() -> list[str]:
+    """The group whose password the card-only PAM profile refuses."""
     with suppress(KeyError):
-        return user in grp.getgrnam(CARD_ONLY_GROUP).gr_mem
-    return False
+        return grp.getgrnam(CARD_ONLY_GROUP).gr_mem
+    return []
+
+
+def is_card_only(user: str) -> bool:
+    return user in card_only_members()

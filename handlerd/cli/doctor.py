@@ -65,6 +65,7 @@ def _check(user: str, test_lock: bool) -> Iterator[Finding]:
             yield Finding(
                 "configuration", "warning", note, "If that is as you want it, ignore this."
             )
+        yield from system.lock_action(settings)
         yield from system.file_access(settings)
         yield from system.refresh_timer(settings)
         yield from cards.channel_keys(settings)
@@ -77,5 +78,6 @@ def _check(user: str, test_lock: bool) -> Iterator[Finding]:
         yield Finding("configuration", "failed", str(refusal), fix)
     yield from gpg.sharing(accounts.find(user))
     yield from system.pam()
+    yield from system.card_only()
     if test_lock and settings:
         yield asyncio.run(lock.test_lock(user, settings, lambda text: print(text, file=sys.stderr)))

@@ -9,6 +9,7 @@ import subprocess
 from collections.abc import Iterator
 from pathlib import Path
 
+from handlerd import accounts
 from handlerd.bus.client import fetch_properties
 from handlerd.config import DEFAULT_PATH, Config
 from handlerd.doctor import Finding
@@ -152,6 +153,24 @@ def pam() -> Iterator[Finding]:
     else:
         fix = "sudo pam-auth-update --enable handlerd"
         yield Finding("PAM", "warning", "Not enabled, so the PIN unlocks nothing.", fix)
+
+
+def card_only() -> Iterator[Finding]:
+    members = accounts.card_only_members()
+    in_use = any(
+        accounts.CARD_ONLY_GROUP.encode() in _read(Path("/etc/pam.d", f)) for f in pam_files()
+    )
+    if members and not in_use:
+        detail = f"Card-only login is off, so the password works for {', '.join(members)}."
+        yield Finding("PAM", "warning", detail, "sudo pam-auth-update --enable handlerd-card-only")
+
+
+def lock_action(config: Config) -> Iterator[Finding]:
+    if config.lock_action == "none":
+        detail = 'With action = "none", a pull locks only for people who run an agent of their own.'
+        yield Finding(
+            "lock", "warning", detail, 'Unless they all do, set action = "lock" under [lock].'
+        )
 
 
 def _read(path: Path) -> bytes:
