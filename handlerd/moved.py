@@ -80,9 +80,10 @@ MOVED_NAMES: dict[str, dict[str, str]] = {
     },
     "handlerd.machine.lock.losses": {"Lock": "handlerd.machine.lock.facts:Loss"},
     "handlerd.machine.lock.session_helper": {"hint_is_ours": "handlerd.machine.lock.desktops"},
-    "handlerd.machine.login": dict.fromkeys(
-        ("CHART", "TABLE", "Login", "not_at_the_machine"), "handlerd.machine.login.attempt"
-    ),
+    "handlerd.machine.login": {
+        **dict.fromkeys(("CHART", "TABLE"), "handlerd.machine.login.table"),
+        **dict.fromkeys(("Login", "not_at_the_machine"), "handlerd.machine.login.attempt"),
+    },
     "handlerd.trust.accounts.owners": {"key_that_counts": "handlerd.trust.accounts.lookup"},
     "handlerd.trust.revocation": dict.fromkeys(
         ("SKEW", "WITHDRAWN", "Revocation", "Standing"), "handlerd.trust.revocation.standing"

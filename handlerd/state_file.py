@@ -29,28 +29,17 @@ class Record:
         self._path = path
         self._lasting = lasting
         boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
-        self._header = {"format": _FORMAT} | ({} if lasting else {"boot": boot})
-        self._saved = b""
+        self._header = {} if lasting else {"boot": boot}
+        self._saved = self._latest = b""
         self._writer = Worker("record")
 
     def load(self, parse: Callable[[dict[str, Any]], T]) -> T | None:
-        """None if there is no record. A damaged one counts as none, whatever is wrong with it."""
-        try:
-            if files.exists(self._path):
-                content = json.loads(files.read_bytes(self._path, 16 << 20))
-                if self._header == {name: content.pop(name, None) for name in self._header}:
-                    return parse(content)
-        except Refusal as refusal:
-            log.error("cannot read the saved state; starting without it", error=str(refusal))
-        except Exception as error:  # noqa: BLE001 - a process that did not start would lock nobody
-            log.error("ignoring a damaged record", path=str(self._path), error=repr(error)[:200])
-        return None
+        return load(self._path, parse, self._header)
 
     def save(self, content: dict[str, Any]) -> None:
-        """Returns at once; the disk is never waited for. `build` reads it back."""
-        data = json.dumps(self._header | content, default=_as_json).encode()
-        if data != self._saved:
-            self._saved = data
+        """Returns at once; the disk is never waited for."""
+        if (data := dump(self._header | content)) != self._saved:
+            self._saved = self._latest = data
             self._writer.submit(lambda: self._write(data))
 
     def close(self) -> None:
@@ -58,6 +47,8 @@ class Record:
         self._writer.close(wait=2)
 
     def _write(self, data: bytes) -> None:
+        if data is not self._latest:  # on a slow disk, the newest must not wait behind old ones
+            return
         try:
             if self._lasting:  # in the state directory, which keeps other users out
                 files.make_directory(self._path.parent.parent, 0o750)
@@ -71,6 +62,28 @@ class Record:
                 path=str(self._path),
                 error=error.strerror,
             )
+
+
+def load(
+    path: Path, parse: Callable[[dict[str, Any]], T], header: dict[str, str] | None = None
+) -> T | None:
+    """None without such a file. A damaged one counts as none, whatever is wrong with it."""
+    wanted = {"format": _FORMAT, **(header or {})}
+    try:
+        if files.exists(path):
+            content = json.loads(files.read_bytes(path, 16 << 20))
+            if wanted == {name: content.pop(name, None) for name in wanted}:
+                return parse(content)
+    except Refusal as refusal:
+        log.error("cannot read the saved state; starting without it", error=str(refusal))
+    except Exception as error:  # noqa: BLE001 - a process that did not start would lock nobody
+        log.error("ignoring a damaged record", path=str(path), error=repr(error)[:200])
+    return None
+
+
+def dump(content: dict[str, Any]) -> bytes:
+    """`build` reads its parts back."""
+    return json.dumps({"format": _FORMAT} | content, default=_as_json).encode()
 
 
 def _as_json(value: object) -> object:

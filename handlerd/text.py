@@ -13,7 +13,7 @@ LAST_TRY = "One try is left: a wrong PIN blocks the card."
 def pin_prompt(tries: int | None, which: str = "PIN", or_password: bool = False) -> str:
     if or_password:
         left = {1: " (last try)", 2: " (2 tries)"}.get(tries or 0, "")
-        choices = [f"{which} or password:", "PIN or password:"]
+        choices = [f"{which} or password:", f"{which}:", "PIN or password:"]
         if left:  # Cinnamon shows its own text in place of a prompt that contains "password:"
             choices = [f"Password or {which}{left}:", f"Password or PIN{left}:"]
     else:

@@ -10,6 +10,19 @@ from argparse_manpage.manpage import Manpage
 from handlerd.cli.main import COMMANDS, build_parser
 
 DOCS = Path(__file__).parent.parent / "docs"
+# For `handlerd unenroll USER NAME`. A name stays text: it is quoted, and never expanded.
+NAMES = {
+    "bash": r"""_handlerd_names() {
+  local name
+  while IFS= read -r name; do
+    printf -v name %q "$name"
+    [[ $name != "$1"* ]] || printf '%s\n' "$name"
+  done < <(handlerd enrollments --names -- "${COMP_WORDS[COMP_CWORD - 1]}" 2>/dev/null)
+}""",
+    "zsh": r"""_handlerd_names() {
+  compadd -- ${(f)"$(handlerd enrollments --names -- "${words[CURRENT - 1]}" 2>/dev/null)"}
+}""",
+}
 
 
 def from_docs(page: str, name: str, section: int, summary: str) -> str:
@@ -25,8 +38,8 @@ def write_all(share: Path) -> None:
     parser = build_parser(list(COMMANDS))
     parser.man_short_description = "lock the desktop when a smart card leaves"  # type: ignore[attr-defined]
     for path, text in {
-        "bash-completion/completions/handlerd": shtab.complete(parser, "bash"),
-        "zsh/vendor-completions/_handlerd": shtab.complete(parser, "zsh"),
+        "bash-completion/completions/handlerd": shtab.complete(parser, "bash", preamble=NAMES),
+        "zsh/vendor-completions/_handlerd": shtab.complete(parser, "zsh", preamble=NAMES),
         "man/man1/handlerd.1": str(Manpage(parser)),
         "man/man5/handlerd.toml.5": from_docs(
             "configuration.md", "handlerd.toml", 5, "the settings of handlerd"

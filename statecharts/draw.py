@@ -5,7 +5,7 @@ from collections import defaultdict
 from pathlib import Path
 
 from handlerd.machine.chart import Chart
-from handlerd.machine.login import attempt
+from handlerd.machine.login import table
 from handlerd.machine.presence import ownership, reader
 
 ROOT = Path(__file__).parent.parent
@@ -13,7 +13,7 @@ DOCUMENTS = (ROOT / "README.md", ROOT / "statecharts/README.md")
 CHARTS = {
     "reader": reader.CHART,
     "ownership": ownership.CHART,
-    "login": attempt.CHART,
+    "login": table.CHART,
 }
 
 

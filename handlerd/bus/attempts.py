@@ -4,14 +4,17 @@ import asyncio
 import itertools
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, Protocol
 
 from handlerd import accounts
 from handlerd.bus.connection import Connection, bus_method, owner_rule
+from handlerd.bus.peers import callers
 from handlerd.errors import Failure, Refusal, cancelled
 from handlerd.logs import audit
 from handlerd.machine import events
 from handlerd.machine.effects import Ask, Prompt
+from handlerd.machine.login.access import Caller
 
 MAX_ATTEMPTS = 8  # for each user id
 MAX_PROMPTS = 50  # of one attempt
@@ -28,6 +31,17 @@ class _Attempt:
     counted_for: int | None = None
     asked: Ask | None = None
     prompts: int = 0
+    displaced: bool = False
+
+
+class Backend(Protocol):
+    def post(self, event: events.Event) -> None: ...
+    async def restrict(
+        self, begin: events.Begin, locate: Callable[[bool], Awaitable[Caller]]
+    ) -> events.Begin: ...
+    async def log_in(
+        self, begin: events.Begin, uid: int, prompt: Callable[[Prompt], None]
+    ) -> None: ...
 
 
 class Attempts:
@@ -36,13 +50,12 @@ class Attempts:
     def __init__(
         self,
         connection: Connection,
-        post: Callable[[events.Event], None],
-        log_in: Callable[[events.Begin, int, Callable[[Prompt], None]], Awaitable[None]],
+        backend: Backend,
         show: Callable[[str, Prompt], None],
     ) -> None:
         self._connection = connection
-        self._post = post
-        self._log_in = log_in
+        self._post = backend.post
+        self._backend = backend
         self._show = show
         self._open: dict[str, _Attempt] = {}
 
@@ -68,15 +81,23 @@ class Attempts:
             # su and sudo connect as root, and must not use up the greeter's attempts.
             for_uid = options.pop("for_uid", 0)
             whose = attempt.counted_for = attempt.uid or for_uid
-            if sum(other.counted_for == whose for other in self._open.values()) > MAX_ATTEMPTS:
-                raise Refusal(Failure.LIMIT_EXCEEDED, "Too many attempts are open; try later.")
+            theirs = [other for other in self._open.values() if other.counted_for == whose]
+            if len(theirs) > MAX_ATTEMPTS and (oldest := theirs[0]).task:
+                oldest.counted_for, oldest.displaced = None, True
+                oldest.task.cancel()
             found = await asyncio.to_thread(accounts.find, user)
             account = found.pw_name
             check_may_act(attempt.uid, found.pw_uid)
             begin = events.Begin(attempt.number, account, pin, wait, level, **options)
-            await self._log_in(begin, attempt.uid, lambda what: self._prompt(caller, attempt, what))
+            if whose:
+                begin = await self._backend.restrict(
+                    begin, partial(self._locate, caller, whose, whose == found.pw_uid)
+                )
+            await self._backend.log_in(begin, attempt.uid, partial(self._prompt, caller, attempt))
         except (Refusal, asyncio.CancelledError) as error:
             refusal = error if isinstance(error, Refusal) else cancelled()
+            if attempt.displaced:
+                refusal = Refusal(Failure.LIMIT_EXCEEDED, "A newer prompt has replaced this one.")
             audit.warning(
                 "refused",
                 user=account,
@@ -104,9 +125,15 @@ class Attempts:
             attempt.task.cancel()
         return bool(attempt)
 
+    async def _locate(self, caller: str, uid: int, own_account: bool, seat_matters: bool) -> Caller:
+        remote, at_seat = await callers.is_remote(self._connection, caller), None
+        if seat_matters or not own_account:
+            at_seat = await callers.has_active_seat(self._connection, uid)
+        return Caller(own_account, remote, at_seat)
+
     def _prompt(self, caller: str, attempt: _Attempt, prompt: Prompt) -> None:
         attempt.asked, attempt.prompts = prompt.ask, attempt.prompts + 1
-        if attempt.prompts <= MAX_PROMPTS:
+        if attempt.prompts <= MAX_PROMPTS or prompt.ask is Ask.VERDICT:
             self._show(caller, prompt)
         else:
             too_many = Refusal(Failure.LIMIT_EXCEEDED, "The attempt has gone on for too long.")

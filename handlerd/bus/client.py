@@ -13,6 +13,7 @@ from handlerd.bus import ERROR_PREFIX, NAME, PATH, PROPERTIES
 from handlerd.bus.connection import BUS, TIMEOUT, BusError, Connection, bus_method
 from handlerd.errors import Failure, Refusal
 from handlerd.machine.effects import Ask
+from handlerd.machine.login.entry import Shape
 
 
 @dataclass(frozen=True)
@@ -56,8 +57,14 @@ class Client:
     async def refresh_enrollments(self) -> None:
         await self._call("RefreshEnrollments", timeout=60)  # it may have a large CRL to read
 
-    async def pin_changed(self, reader: str) -> None:
-        await self._call("PinChanged", "s", reader)
+    async def pin_changed(self, reader: str, shape: Shape | None = None) -> None:
+        if shape:
+            await self._call("PinChangedTo", "sbu", reader, shape.letters, shape.length)
+        else:
+            await self._call("PinChanged", "s", reader)
+
+    async def token_names(self, user: str) -> list[str]:
+        return list((await self._call("GetTokenNames", "s", user))[0])
 
     async def authenticate(self, user: str, pin: str) -> None:
         await self._call("Authenticate", "ss", user, pin, timeout=None)
@@ -108,10 +115,10 @@ class Client:
 
     async def _call(
         self, member: str, signature: str = "", *body: object, timeout: float | None = TIMEOUT
-    ) -> None:
+    ) -> list[Any]:
         message = Message(self._owner, PATH, NAME, member, signature=signature, body=list(body))
         try:
-            await self._connection.call(message, timeout)
+            return await self._connection.call(message, timeout)
         except BusError as error:
             failure = error.name.removeprefix(ERROR_PREFIX)
             if failure in set(Failure):

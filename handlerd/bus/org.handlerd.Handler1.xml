@@ -17,7 +17,9 @@
 
     Errors are named org.handlerd.Handler1.Error.NAME and carry a sentence for the person.
 
-    PermissionDenied  The caller may not do this.
+    PermissionDenied  The caller may not do this. Unless it is root, a caller in a remote session
+                      reaches only its own forwarded token, and a program such as su reaches another
+                      person's card only while its account has the active session of a seat.
     UnknownUser       There is no such account.
     NotEnrolled       The account has no enrolled card, and neither a mapping rule nor the directory
                       can name it.
@@ -31,8 +33,7 @@
     InvalidPin        The text cannot be this card's PIN. It was not sent and cost no try.
                       More than 131 characters are refused before any card is looked at.
     WrongPin          The card refused the PIN. The sentence gives the tries left.
-    MaybePassword     The card did not take the text. It has letters, and it is not known yet
-                      whether this card's PIN has, so it may be the password.
+    MaybePassword     The card did not take the text, and the text may be the password.
     LastTry           One try is left, and only Login can confirm it. The PIN was not sent.
     Blocked           The card has no tries left.
     NotTouched        The PIN was right, but the key was not touched in time.
@@ -54,8 +55,8 @@
     Cancelled         The caller called Cancel.
     Timeout           The card gave no result within 30 seconds (10 before the PIN, 100 on a pad).
     NotExpected       The caller has no attempt that waits for this call, or has one already.
-    LimitExceeded     The caller's user id has 8 attempts open already, the connection has 64 calls
-                      under way (any method can end this way), or the attempt has had 50 prompts.
+    LimitExceeded     The attempt was the oldest of more than 8 with one user id, or has had 50
+                      prompts. Or the connection has 64 calls under way; any method can end so.
     Unavailable       pcscd does not answer, or refuses the service.
     DirectoryUnavailable  SSSD could not be asked whose card it is.
     BadSetup          A setting, a trust file or an enrolment is bad, or others can write to it.
@@ -107,10 +108,13 @@
           second, with or without a card. The answer may be a password if the call ends with
           InvalidPin, MaybePassword, NoCard or WrongCard. After Unavailable, nobody can tell.
           Ignored with wait.
-        pin-only (b): Send text with letters even to a card whose PIN is thought to have none.
+        pin-only (b): Send the text to the card even if it does not look like its PIN.
         late-notices (b): The caller shows "notice" and "touch" prompts whenever they come.
         for-uid (u): A caller that is root counts against this user id's limit of attempts.
         pinpad (b): False if the caller may not be the person at the machine. Default: true.
+        service (s): The caller's PAM service. Such a caller needs no knowledge of the errors. Each
+          sentence for the person comes as a "notice", the question about the last try comes as
+          "enter-pin", and a "verdict" comes before a failure.
 
       The PIN goes to the card that is in when it is entered, so the card may be reinserted, and
       the machine may sleep, while "enter-pin" or "last-try" is open.
@@ -124,7 +128,7 @@
 
     <!--
       Answer "enter-pin". The result is that of Login. A PIN that is followed by a space and "yes"
-      confirms the last try in advance, and counts as pin-only. Errors: NotExpected.
+      confirms the last try in advance. With wait, it also counts as pin-only. Errors: NotExpected.
     -->
     <method name="EnterPin">
       <arg name="pin" type="s" direction="in"/>
@@ -149,11 +153,24 @@
     </method>
 
     <!--
-      The PIN of the card in this reader has been changed: forget whether it has letters. For the
+      The PIN of the card in this reader has been changed: forget what it looks like. For the
       card's owner and root. Errors: PermissionDenied.
     -->
     <method name="PinChanged">
       <arg name="reader" type="s" direction="in"/>
+    </method>
+
+    <!-- The same, for a new PIN with or without letters, of this length in bytes. -->
+    <method name="PinChangedTo">
+      <arg name="reader" type="s" direction="in"/>
+      <arg name="letters" type="b" direction="in"/>
+      <arg name="length" type="u" direction="in"/>
+    </method>
+
+    <!-- The names of the account's enrolled tokens. Errors: PermissionDenied, UnknownUser. -->
+    <method name="GetTokenNames">
+      <arg name="user" type="s" direction="in"/>
+      <arg name="names" type="as" direction="out"/>
     </method>
 
     <!--
@@ -266,6 +283,9 @@
       notice       Something that the person should know. Needs no answer.
       last-try     The PIN is held back, since a wrong one would block the card. Answer with
                    ConfirmLastTry or Cancel.
+      verdict      With service, before a failure. The text is not for showing. It says what was
+                   typed: "password", "pin", "unknown" or "nothing". "blocked" means that the card
+                   has no tries left. Only a password may be passed on.
     -->
     <signal name="Prompt">
       <arg name="kind" type="s"/>
@@ -300,6 +320,9 @@
                  "nobodys"   It was read, and belongs to no account. It locks nobody.
       problem    A sentence that says why the owner is not known, or what the owner should know,
                  such as that the certificate expires soon. Empty if all is well.
+      name       The name of an enrolled token. Only if it has one.
+      tries_left How many wrong PINs would block it, as a number. Only if the card has said so since
+                 its last login.
     -->
     <property name="Cards" type="a{sa{ss}}" access="read"/>
 

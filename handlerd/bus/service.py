@@ -14,7 +14,7 @@ from dbus_next.message import Message
 from dbus_next.signature import Variant
 
 from handlerd import accounts
-from handlerd.bus import ERROR_PREFIX, NAME, PATH, PROPERTIES
+from handlerd.bus import ERROR_PREFIX, NAME, PATH, PROPERTIES, attempts
 from handlerd.bus.attempts import Attempts, check_may_act
 from handlerd.bus.connection import BUS, BusError, Connection, bus_method, new_owner
 from handlerd.bus.handlers import Handlers
@@ -22,10 +22,11 @@ from handlerd.errors import Failure, Refusal, bad_setup, internal_error
 from handlerd.logs import log
 from handlerd.machine import events
 from handlerd.machine.effects import Prompt
+from handlerd.machine.login.entry import Shape
 from handlerd.mechanism import Ladder, Mechanism
 
 MAX_PENDING = 64  # calls of one connection
-_LOGIN_OPTIONS = {"level": "u", "for-uid": "u"} | dict.fromkeys(
+_LOGIN_OPTIONS = {"level": "u", "for-uid": "u", "service": "s"} | dict.fromkeys(
     ("wait", "or-password", "pin-only", "late-notices", "pinpad"), "b"
 )
 
@@ -41,21 +42,18 @@ _METHODS = {
 }
 
 
-class Backend(Protocol):
+class Backend(attempts.Backend, Protocol):
     ready: asyncio.Event
 
-    def post(self, event: events.Event) -> None: ...
     def is_authenticated(self, user: str) -> bool: ...
     def level(self, user: str) -> int: ...
     def ladder(self) -> Ladder: ...
     def properties(self) -> dict[str, Any]: ...
     async def refresh_enrollments(self) -> None: ...
     async def reload(self) -> None: ...
-    async def pin_changed(self, reader: str, uid: int) -> None: ...
+    async def pin_changed(self, reader: str, uid: int, shape: Shape | None) -> None: ...
     async def login_completed(self, user: str, service: str, by_card: bool) -> None: ...
-    async def log_in(
-        self, begin: events.Begin, uid: int, prompt: Callable[[Prompt], None]
-    ) -> None: ...
+    async def token_names(self, user: str) -> list[str]: ...
 
 
 class _StandardError(Exception):
@@ -66,7 +64,7 @@ class Service:
     def __init__(self, connection: Connection, backend: Backend) -> None:
         self._connection = connection
         self._backend = backend
-        self._attempts = Attempts(connection, backend.post, backend.log_in, self._show)
+        self._attempts = Attempts(connection, backend, self._show)
         self._tasks: set[asyncio.Task[None]] = set()
         self._pending: Counter[str] = Counter()
         self._outside = Handlers(connection, backend.ladder, backend.post)
@@ -81,6 +79,8 @@ class Service:
             "Cancel": self._cancel,
             "LoginCompleted": self._login_completed,
             "PinChanged": self._pin_changed,
+            "PinChangedTo": self._pin_changed_to,
+            "GetTokenNames": self._get_token_names,
             "Deauthenticate": self._deauthenticate,
             "RefreshEnrollments": self._refresh_enrollments,
             "Reload": self._reload,
@@ -238,8 +238,14 @@ class Service:
     async def _login_completed(self, call: Message, user: str, service: str, card: bool) -> None:
         await self._backend.login_completed(await self._acting_for(call, user), service, card)
 
-    async def _pin_changed(self, call: Message, reader: str) -> None:
-        await self._backend.pin_changed(reader, await self._connection.uid_of(call.sender))
+    async def _pin_changed(self, call: Message, reader: str, shape: Shape | None = None) -> None:
+        await self._backend.pin_changed(reader, await self._connection.uid_of(call.sender), shape)
+
+    async def _pin_changed_to(self, call: Message, reader: str, letters: bool, size: int) -> None:
+        await self._pin_changed(call, reader, Shape(letters, min(size, attempts.MAX_PIN)))
+
+    async def _get_token_names(self, call: Message, user: str) -> list[str]:
+        return await self._backend.token_names(await self._acting_for(call, user))
 
     async def _refresh_enrollments(self, call: Message) -> None:
         await self._check_administrator(call, also="handlerd-refresh")

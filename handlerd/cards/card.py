@@ -85,6 +85,10 @@ class Card(Protocol):
     def certificate(self) -> bytes | None:
         """DER, or None while the card shows it only after the PIN. See also stand_in.py."""
 
+    def serial_number(self) -> str:
+        """With the model, as in "YubiKey 12345678". Empty if the token does not say."""
+        return ""
+
     def tries_left(self) -> int | None:
         """None if the card does not say. Costs no try."""
 
@@ -134,6 +138,7 @@ class Found:
 
     card: Card
     der: bytes | None
+    serial: str = ""
 
 
 def no_key(problem: str) -> Refusal:

@@ -143,6 +143,9 @@ class OpenPgp(Card):
         """The maker's number, and the card's."""
         return self._objects.get(Tag.AID, b"")[8:14]
 
+    def serial_number(self) -> str:
+        return f"OpenPGP card {self.serial.hex().upper()}" if any(self.serial[2:]) else ""
+
     def certificate(self) -> bytes:
         if self._certificate:
             return self._certificate

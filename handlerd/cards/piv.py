@@ -29,7 +29,6 @@ from handlerd.cards.card import (
     check_touched,
     check_verified,
     clear_or_reset,
-    is_firewalled,
     no_key,
     raise_if_firewalled,
 )
@@ -155,6 +154,12 @@ class Piv(Card):
                 return stand_in.for_parts(kind, tlv.decode(facts[Tag.PUBLIC_KEY]))
         raise no_key(f"The card's {self.place} holds no certificate.")
 
+    def serial_number(self) -> str:
+        if b"yubikey" not in self._link.atr.lower():
+            return ""
+        response = self._send(Instruction.YUBICO_GET_SERIAL, 0, 0, le=0)
+        return f"YubiKey {int.from_bytes(response.data)}" if len(response.data) == 4 else ""
+
     def factory_secrets(self, pin: str) -> list[str]:
         unchanged = (n for n in SECRETS if self._metadata(n).get(Tag.IS_DEFAULT) == b"\x01")
         return [SECRETS[number] for number in unchanged]
@@ -165,8 +170,9 @@ class Piv(Card):
     def tries_left(self) -> int | None:
         response = self._send(Instruction.VERIFY, 0, self._reference())
         self._was_verified = response.ok and is_in_use(self._link)
-        self.tells_tries = not is_firewalled(self._link, response)
-        return 0 if response.status == Status.PIN_BLOCKED else response.tries_left
+        tries = 0 if response.status == Status.PIN_BLOCKED else response.tries_left
+        self.tells_tries = response.ok or tries is not None
+        return tries
 
     def check_length(self, pin: str) -> None:
         if not (pin.isprintable() and 6 <= len(pin.encode()) <= 8):

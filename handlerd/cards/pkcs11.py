@@ -159,6 +159,7 @@ class Pkcs11(Card):
     def tries_left(self) -> int | None:
         """A module says only whether this is the last try."""
         tries: int | None = self._child.ask("state", slot=self._slot)["tries"]
+        self.tells_tries = tries is not None
         return tries
 
     def choose_pad(self, readers: Pad | None) -> Pad | None:
@@ -178,7 +179,8 @@ class Pkcs11(Card):
                 raise wrong_pin(self.tries_left()) from None
             if error.name == "PinLocked":
                 raise blocked() from None
-            if error.name in ("PinInvalid", "PinLenRange"):
+            # OpenSC's Belgian driver says ArgumentsBad to a PIN with letters.
+            if error.name in ("PinInvalid", "PinLenRange", "ArgumentsBad"):
                 raise malformed_pin() from None
             if error.name == "FunctionCancelled" and not typed:
                 raise Refusal(Failure.PAD_CANCELLED, "Cancelled on the reader.") from None

@@ -66,8 +66,8 @@ def of_piv(link: Link) -> Iterator[Found]:
 
 
 def of_openpgp(card: OpenPgp) -> Iterator[Found]:
-    if any(card.serial[2:]):
-        yield _found(card.profile, f"OpenPGP card {card.serial.hex().upper()}")
+    if name := card.serial_number():
+        yield _found(card.profile, name)
 
 
 def of_yubikey(link: Link) -> Iterator[Found]:

@@ -112,4 +112,4 @@ def whole(link: Link, config: Config, spare_others: bool = False) -> Survey:
 
 
 def _read(card: Card) -> Found:
-    return Found(card, card.certificate())
+    return Found(card, card.certificate(), card.serial_number())

@@ -13,6 +13,7 @@ from handlerd.cli import terminal
 from handlerd.cli.inserted import InsertedCard
 from handlerd.config.values import PROFILES
 from handlerd.errors import Refusal
+from handlerd.machine.login.entry import Shape
 from handlerd.trust.proof import check_last_try
 
 
@@ -50,8 +51,10 @@ def execute(arguments: argparse.Namespace) -> None:
         finally:
             card.log_out()
     print("The PIN has been changed.")
-    with suppress(Refusal):  # without a daemon, there is nobody to tell
-        asyncio.run(_tell_daemon(inserted.reader))
+    try:
+        asyncio.run(_tell_daemon(inserted.reader, Shape.of(new) if new else Shape(letters=False)))
+    except Refusal:
+        terminal.complain("The daemon could not be told. Run `handlerd login` once it is running.")
 
 
 def _profile_in_use(reader: str) -> str | None:
@@ -61,6 +64,6 @@ def _profile_in_use(reader: str) -> str | None:
     return None
 
 
-async def _tell_daemon(reader: str) -> None:
-    """So that the daemon forgets whether the old PIN had only digits."""
-    await (await Client.find(await Connection.open())).pin_changed(reader)
+async def _tell_daemon(reader: str, shape: Shape) -> None:
+    """So that the lock screen tells the new PIN from the password."""
+    await (await Client.find(await Connection.open())).pin_changed(reader, shape)

@@ -14,7 +14,7 @@ from handlerd.cli.inserted import InsertedCard
 from handlerd.config.values import PROFILES
 from handlerd.text import printable
 from handlerd.trust import certificates
-from handlerd.trust.accounts import enrolling
+from handlerd.trust.accounts import enrolling, tokens
 from handlerd.trust.accounts.store import Enrollment, Store
 
 
@@ -51,11 +51,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SLOT",
         help="the PIV slot: 9A, 9C, 9D, or 82 to 95 (default: the first that has a key)",
     )
+    parser.add_argument(
+        "--name",
+        metavar="TEXT",
+        help="what to call the token in prompts and lists (default: its model and serial number)",
+    )
     terminal.add_json_option(parser)
 
 
 def execute(arguments: argparse.Namespace) -> None:
     settings = config.load()
+    arguments.name = "" if arguments.name is None else tokens.checked_name(arguments.name)
     user, store = accounts.find(arguments.user).pw_name, Store(settings.state_dir)
     store.prepare()
     try:
@@ -79,17 +85,20 @@ def _from_file(arguments: argparse.Namespace, user: str, settings: config.Config
     der, profile = certificates.to_der(certificate), arguments.profile or "piv"
     enrolling.accept(der, KEYS[profile], user, pinned, settings)
     store = Store(settings.state_dir)
+    earlier = store.names(user, certificates.fingerprint(der))
+    names = {"": arguments.name} if arguments.name else earlier
     for old in store.entries(user)[0]:
-        if (old.certificate, old.profile, old.pinned) == (certificate, profile, pinned):
+        same = (old.certificate, old.profile, old.pinned) == (certificate, profile, pinned)
+        if same and names == earlier:
             return old
-    return store.add(user, profile, certificate, pinned)
+    return store.add(user, profile, certificate, pinned, names)
 
 
 def _from_card(arguments: argparse.Namespace, user: str, settings: config.Config) -> Enrollment:
     inserted, pinned = InsertedCard(arguments.reader, settings), arguments.trust_self_signed
     survey = inserted.look()
     if arguments.lock_only:
-        return lock_only(survey, user, settings)
+        return lock_only(survey, user, settings, arguments.name)
     key = choose_key(survey, user, pinned, settings, arguments.profile or "", arguments.slot or "")
     typed = terminal.pin_from_stdin() if arguments.pin_stdin else None
-    return with_pin(inserted, key.card, user, pinned, settings, typed)
+    return with_pin(inserted, key, user, pinned, settings, typed, arguments.name)

@@ -2,16 +2,19 @@
 
 import asyncio
 
-from handlerd.cards.card import Card, Found, no_key
+from cryptography import x509
+
+from handlerd.cards.card import Found, no_key
 from handlerd.cards.survey import Survey
 from handlerd.cli import terminal
 from handlerd.cli.inserted import InsertedCard
 from handlerd.config import Config
 from handlerd.errors import Refusal, bad_setup, cancelled
+from handlerd.machine.login.entry import Shape
 from handlerd.text import factory_warning
 from handlerd.trust import certificates
-from handlerd.trust.accounts import enrolling, owners
-from handlerd.trust.accounts.pin_kinds import PinKinds
+from handlerd.trust.accounts import enrolling, owners, tokens
+from handlerd.trust.accounts.pin_kinds import PinKinds, Secret
 from handlerd.trust.accounts.store import Enrollment, Store
 
 
@@ -52,11 +55,17 @@ def check_it_would_count(key: Found, survey: Survey, settings: Config) -> None:
 
 
 def with_pin(
-    inserted: InsertedCard, key: Card, user: str, pinned: bool, settings: Config, typed: str | None
+    inserted: InsertedCard,
+    found: Found,
+    user: str,
+    pinned: bool,
+    settings: Config,
+    typed: str | None,
+    name: str = "",
 ) -> Enrollment:
     """Have the card prove its key, and store the enrolment. The PIN is asked for unless it is
     `typed`."""
-    confirmed = False
+    key, confirmed = found.card, False
     if typed is None:
         with inserted.open(key) as (card, pad):
             tries_left = enrolling.examine(card, user, pinned, settings).tries_left
@@ -69,9 +78,12 @@ def with_pin(
         unchanged = card.factory_secrets(typed)
         inserted.announce(pin, "the PIN", examination.tries_left)
         certificate = examination.prove(pin, terminal.ask_for_touch)
-    enrollment = Store(settings.state_dir).add(user, card.profile, certificate, pinned)
+    enrollment = add(settings, user, card.profile, certificate, pinned, found.serial, name)
+    shape = Shape.of(typed) if typed else Shape(letters=False)
     try:
-        PinKinds(settings.state_dir).note(enrollment.fingerprint, typed)
+        PinKinds(settings.state_dir).note_token(
+            tokens.token_id(certificate, found.serial), Secret(shape)
+        )
     except OSError as error:
         terminal.complain(f"Until the first login, a password may cost a try: {error.strerror}.")
     for secret in unchanged:
@@ -79,9 +91,26 @@ def with_pin(
     return enrollment
 
 
-def lock_only(survey: Survey, user: str, settings: Config) -> Enrollment:
+def lock_only(survey: Survey, user: str, settings: Config, name: str = "") -> Enrollment:
     if not survey.serials:
         raise survey.failure or no_key("This card shows no serial number to recognise it by.")
-    serial, store = survey.serials[0], Store(settings.state_dir)
-    check_it_would_count(serial, survey, settings)
-    return store.add(user, serial.card.profile, certificates.parse(serial.der or b""), pinned=True)
+    check_it_would_count(serial := survey.serials[0], survey, settings)
+    certificate = certificates.parse(serial.der or b"")
+    return add(settings, user, serial.card.profile, certificate, True, serial.serial, name)
+
+
+def add(
+    settings: Config,
+    user: str,
+    profile: str,
+    certificate: x509.Certificate,
+    pinned: bool,
+    serial: str,
+    name: str,
+) -> Enrollment:
+    """Without a new name, a token keeps the one that it had, also after a renewal."""
+    store, token = Store(settings.state_dir), tokens.token_id(certificate, serial)
+    earlier = (old.names[token] for old in store.entries(user)[0] if token in old.names)
+    name = name or next(earlier, tokens.default_name(certificate, serial))
+    others = store.names(user, certificates.fingerprint(certificates.to_der(certificate)))
+    return store.add(user, profile, certificate, pinned, {**others, token: name})

@@ -12,6 +12,7 @@ from handlerd.bus.client import Client
 from handlerd.bus.connection import BusError, Connection
 from handlerd.cli import terminal
 from handlerd.errors import Refusal
+from handlerd.text import printable
 from handlerd.trust import certificates
 from handlerd.trust.accounts.store import Enrollment, Store
 
@@ -19,9 +20,16 @@ from handlerd.trust.accounts.store import Enrollment, Store
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("user", metavar="USER", nargs="?", help="list this account's cards only")
     terminal.add_json_option(parser)
+    parser.add_argument(
+        "--names", action="store_true", help="print only the tokens' names; this needs no root"
+    )
 
 
 def execute(arguments: argparse.Namespace) -> int:
+    if arguments.names:
+        for name in asyncio.run(_names(arguments.user or accounts.own_name())):
+            print(printable(name))
+        return 0
     store = Store(config.load().state_dir)
     entries, problems = [], []
     for user in [stored_name(store, arguments.user)] if arguments.user else store.users():
@@ -32,15 +40,29 @@ def execute(arguments: argparse.Namespace) -> int:
         print(json.dumps(entries))
     elif entries:
         rows = [
-            (e["user"], e["card"][:12], e["profile"], e["trust"], _expiry(e), e["subject"])
+            (
+                e["user"],
+                e["card"][:12],
+                e["profile"],
+                e["trust"],
+                _expiry(e),
+                e["name"],
+                e["subject"],
+            )
             for e in entries
         ]
-        terminal.print_table([("USER", "CARD", "PROFILE", "TRUST", "EXPIRES", "SUBJECT"), *rows])
+        terminal.print_table(
+            [("USER", "CARD", "PROFILE", "TRUST", "EXPIRES", "NAME", "SUBJECT"), *rows]
+        )
     elif not problems:
         print("No card is enrolled. To enrol one, run `sudo handlerd setup`.")
     for problem in problems:
         terminal.complain(str(problem))
     return 1 if problems else 0
+
+
+async def _names(user: str) -> list[str]:
+    return await (await Client.find(await Connection.open())).token_names(user)
 
 
 def stored_name(store: Store, user: str) -> str:
@@ -53,6 +75,7 @@ def describe(enrollment: Enrollment) -> dict[str, Any]:
     return {
         "user": enrollment.user,
         "card": enrollment.fingerprint,
+        "name": ", ".join(enrollment.token_names),
         "profile": enrollment.profile,
         "trust": "lock-only" if certificates.only_locks(enrollment.certificate) else trust,
         "subject": certificates.subject(enrollment.certificate),

@@ -100,7 +100,7 @@ class _Token:
         pinned = bool(key.der) and certificates.is_self_signed(certificates.parse(key.der or b""))
         enrolling.check_it_would_count(key, self._survey, self._settings)
         terminal.confirm(f"Enrol the key in {key.card.place} for {self._user}?", "`enroll`")
-        new = enrolling.with_pin(self._inserted, key.card, self._user, pinned, self._settings, None)
+        new = enrolling.with_pin(self._inserted, key, self._user, pinned, self._settings, None)
         same_key = certificates.public_key_bytes(new.certificate)
         for old in self._store.entries(self._user)[0]:  # those from before a renewal
             if (

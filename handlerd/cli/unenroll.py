@@ -16,8 +16,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "card",
         metavar="CARD",
         nargs="?",
-        help="the start of the card's id, from `handlerd enrollments`; not needed for an only card",
-    )
+        help="the token's name or the start of its id, from `handlerd enrollments`; not needed "
+        "for an only card",
+    ).complete = {"bash": "_handlerd_names", "zsh": "_handlerd_names"}  # type: ignore[attr-defined]
     which.add_argument("--all", action="store_true", help="remove every card of the account")
 
 
@@ -25,7 +26,9 @@ def execute(arguments: argparse.Namespace) -> None:
     store = Store(config.load().state_dir)
     user = enrollments.stored_name(store, arguments.user)
     start = (arguments.card or "").lower()
-    cards = [card for card in store.fingerprints(user) if card.startswith(start)]
+    named = [e for e in store.entries(user)[0] if start in map(str.lower, e.token_names)]
+    by_id = [card for card in store.fingerprints(user) if card.startswith(start)]
+    cards = [enrolment.fingerprint for enrolment in named] or by_id
     if not cards:
         enrollments.tell_daemon()  # an earlier run may have been killed before it could
         raise Refusal(Failure.NOT_ENROLLED, f"{user} has no such card; see `handlerd enrollments`.")
@@ -38,6 +41,8 @@ def execute(arguments: argparse.Namespace) -> None:
             print(printable(f"Removed card {card[:12]} of {user}."))
     finally:
         enrollments.tell_daemon()
+    for names in (enrolment.token_names for enrolment in named if enrolment.token_names[1:]):
+        terminal.complain(f"These tokens share a key, so all are removed: {', '.join(names)}")
     if accounts.is_card_only(user) and not store.fingerprints(user):
         problem = f"Warning: {user} needs a card to log in, and has none enrolled."
         terminal.complain(f"{problem} {terminal.password_back(user)}")

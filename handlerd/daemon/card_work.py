@@ -4,6 +4,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 
 from cryptography import x509
@@ -16,19 +17,21 @@ from handlerd.config import Config
 from handlerd.daemon import owner
 from handlerd.daemon.reading import Post, Reading, changed
 from handlerd.daemon.saved_state import Memory
+from handlerd.daemon.secrets import note_token, pin_of
 from handlerd.errors import Failure, Refusal, cancelled
-from handlerd.logs import log
 from handlerd.machine import events
-from handlerd.machine.effects import Examine, Identify, Step
+from handlerd.machine.effects import Check, Examine, Identify, Step, Verify, VerifyOnPad
+from handlerd.machine.login.entry import Shape
 from handlerd.pcsc import pinpad
 from handlerd.pcsc.connection import Connection
 from handlerd.pcsc.context import PcscError
-from handlerd.trust import certificates, validation
+from handlerd.trust import validation
 from handlerd.trust.accounts.lookup import Answer
-from handlerd.trust.accounts.pin_kinds import PinKinds
+from handlerd.trust.accounts.pin_kinds import PinKinds, Secret, account_id
 from handlerd.trust.proof import Examination
 
 _BUSY_POLL = 0.05
+_STILL_VALID = 2.0  # seconds; after a longer wait for a touch, the certificate is checked again
 
 
 class CardWork:
@@ -36,10 +39,7 @@ class CardWork:
         self._start = start
         self._reading = reading
         self._post = post
-        # An Enroller card tells its tries only when it refuses a PIN, and cannot be recognised
-        # when it comes back. So that count is remembered for the insertion and for the person.
-        self._tries: int | None = None
-        self._tries_by_user = memory.tries_by_user
+        self._tries: int | None = None  # of a card that does not tell them
         self._failed_channels = memory.failed_channels
         # The key that the last login accepted, and its certificate's path.
         self._accepted: tuple[Answer, list[x509.Certificate]] | None = None
@@ -82,17 +82,21 @@ class CardWork:
         job: Examine,
         abandoned: threading.Event,
         pin_sent: threading.Event,
-        want_touch: Callable[[], None],
-    ) -> events.Outcome:
+        tell: Callable[[events.Outcome | events.TouchWanted], None],
+    ) -> None:
         """`pin_sent` is set before the last check of `abandoned`. So a caller that sets `abandoned`
-        and finds `pin_sent` clear knows that the PIN will not be sent."""
+        and finds `pin_sent` clear knows that the PIN will not be sent.
+
+        A proof is told at once. An outcome that follows it, from the logout, is too late to count.
+        """
         try:
-            link, spare_others = partial(self._link, job.patience, abandoned), job.pin is None
+            link = partial(self._link, job.patience, abandoned)
+            spare_others = isinstance(job, Check)
             answer = self._reading.look_up(job.user) or self._reading.read(link, spare_others)
             owner.check_claim(answer, job.user, self._config)  # a stranger's card is not touched
-            known = answer.key.card
-            if job.pin:
-                known.check_length(job.pin)  # also for a card that is busy, blocked or expired
+            known, text = answer.key.card, job.pin if isinstance(job, Verify) else ""
+            if isinstance(job, Verify):
+                known.check_length(text)  # also for a card that is busy, blocked or expired
             if self._held and not self.probe(lambda: None):  # selecting would hide a swap
                 raise self._changed()
             with (
@@ -103,27 +107,58 @@ class CardWork:
                 setting = self._config.pinpad
                 pad = pinpad.choose(connection.features, setting, abandoned, card)
                 examination = self._examination(card, answer, job.user)
-                if job.pin is None:
-                    return events.Ready(examination.tries_left, bool(pad), card.takes_long_pins)
-                pin = pinpad.pin_or_pad(job.pin, pad, setting)
-                examination.admit(pin, job.last_try_confirmed)
-                pin_sent.set()
-                if abandoned.is_set():
-                    raise cancelled()
-                try:
-                    certificate = examination.prove(pin, want_touch)
-                finally:
-                    if not card.tells_tries:
-                        self._tries = self._tries_by_user[job.user] = examination.tries_left or None
-            self._note_pin(certificate, job.pin)
-            return events.Proved()
+                if isinstance(job, Verify | VerifyOnPad):
+                    pin = pinpad.pin_or_pad(text, pad, setting)
+                    examination.admit(pin, job.last_try_confirmed)
+                    pin_sent.set()
+                    if abandoned.is_set():
+                        raise cancelled()
+                    proved = partial(
+                        self._confirm, connection, job.user, text, time.monotonic(), tell
+                    )
+                    try:
+                        examination.prove(
+                            pin, lambda: tell(events.TouchWanted(job.attempt)), proved
+                        )
+                    finally:
+                        self._note_tries(card, answer, job.user, examination)
+                    return
+            tell(events.Ready(examination.tries_left, bool(pad)))
         except OtherProgramHasPin:  # the answer may be the password, so the card is left alone
-            return events.Ready(None)
+            tell(events.Ready(None))
         except Refusal as refusal:
             if _is_transmit_error(refusal):
                 self._report_failure(refusal)
             # A new exception, because the frames of the old traceback hold the PIN.
-            return events.Refused(Refusal(refusal.failure, str(refusal)), pin_sent.is_set())
+            plain = Refusal(refusal.failure, str(refusal), refusal.tries_left)
+            tell(events.Refused(plain, pin_sent.is_set()))
+
+    def keep_powered(self) -> None:
+        """pcscd powers a card down 5 s after its last client. This sends the card nothing."""
+        with suppress(Refusal):
+            self._connect().close()
+
+    def _confirm(
+        self,
+        connection: Connection,
+        user: str,
+        text: str,
+        began: float,
+        tell: Callable[[events.Outcome], None],
+    ) -> None:
+        """The card has given its proof. `text` is empty for a pinpad."""
+        assert self._accepted
+        answer = self._accepted[0]
+        if not text or time.monotonic() - began > _STILL_VALID:
+            owner.valid_path(answer, user, self._config)
+        connection.check_insertion()
+        card, state_dir = owner.identity_of(answer), self._config.state_dir
+        pin = pin_of(card, state_dir)
+        if text or not pin.shape or pin.shape.letters:  # a pinpad shows only that it has digits
+            pin = replace(pin, shape=Shape.of(text) if text else Shape(letters=False))
+        self._post(events.PinKnown(self._start.insertion, pin))
+        tell(events.Proved())
+        note_token(card.token, Secret(pin.shape), state_dir)
 
     def probe(self, has_turn: Callable[[], None]) -> bool:
         """False if the applet is no longer selected. `has_turn` is called once the wait for
@@ -220,15 +255,23 @@ class CardWork:
 
         if not card.shows_certificate:
             owner.check_anonymous(card, user, self._config)
-        return Examination(card, accept, self._tries or self._tries_by_user.get(user))
+        remembered = self._tries or self._memory_of_tries(card, expected, user)[1].tries_left
+        return Examination(card, accept, remembered)
 
-    def _note_pin(self, certificate: x509.Certificate, pin: str) -> None:
-        """Remember the kind of PIN that the card has accepted."""
-        fingerprint = certificates.fingerprint(certificates.to_der(certificate))
-        try:
-            PinKinds(self._config.state_dir).note(fingerprint, pin)
-        except OSError as error:
-            log.warning("cannot note whether the PIN has letters", error=error.strerror)
+    def _memory_of_tries(self, card: Card, answer: Answer, user: str) -> tuple[str, Secret]:
+        """A card that hides its certificate cannot be recognised, so the person's count is kept."""
+        kinds = PinKinds(self._config.state_dir)
+        if not card.shows_certificate:
+            return account_id(user), kinds.of_token(account_id(user))
+        shown = owner.identity_of(answer)
+        return shown.token, kinds.of_token(shown.token, shown.fingerprint)
+
+    def _note_tries(self, card: Card, answer: Answer, user: str, after: Examination) -> None:
+        if not after.counted:
+            token, secret = self._memory_of_tries(card, answer, user)
+            self._tries = after.tries_left or None
+            if secret.tries_left != self._tries:
+                note_token(token, replace(secret, tries_left=self._tries), self._config.state_dir)
 
     def _report_failure(self, refusal: Refusal, was_reset: bool = False) -> None:
         no_contact = _is_transmit_error(refusal)

@@ -5,7 +5,7 @@ import shlex
 import signal
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from itertools import filterfalse
@@ -18,20 +18,26 @@ from handlerd.bus.service import Service
 from handlerd.config import Config
 from handlerd.daemon.insertion import Insertion
 from handlerd.daemon.saved_state import Memory, SavedHistory
+from handlerd.daemon.secrets import Passwords, note_token
 from handlerd.errors import Failure, Refusal, internal_error, mute_card
 from handlerd.logs import audit, log
 from handlerd.machine import effects, events
 from handlerd.machine.core import Core
 from handlerd.machine.events import Reason
+from handlerd.machine.login.access import Caller, restricted
+from handlerd.machine.login.entry import Shape
+from handlerd.machine.login.wording import GNOME
+from handlerd.machine.presence.ownership import Ownership
 from handlerd.machine.presence.reader import Reader
 from handlerd.mechanism import Ladder
+from handlerd.pcsc.forwarded import forwarded_readers
 from handlerd.pcsc.selection import Filter
 from handlerd.pcsc.watcher import Watcher
 from handlerd.state_file import now
 from handlerd.text import printable
 from handlerd.trust import authorities
 from handlerd.trust.accounts.owners import may_have_card, may_log_in
-from handlerd.trust.accounts.pin_kinds import PinKinds
+from handlerd.trust.accounts.pin_kinds import Secret
 from handlerd.trust.accounts.store import Store
 from handlerd.trust.revocation import crls
 from handlerd.trust.setup import load_checked, notes
@@ -46,6 +52,7 @@ _PAUSE_AFTER_LOSS = 0.01
 @dataclass
 class _Caller:
     uid: int
+    service: str | None
     prompt: Callable[[effects.Prompt], None]
     result: asyncio.Future[Refusal | None]
     work: asyncio.Task[None] | None = None
@@ -70,6 +77,8 @@ class Daemon:
         self._queue: deque[events.Event] = deque()
         self._insertions: dict[int, Insertion] = {}
         self._callers: dict[int, _Caller] = {}
+        self._passwords = Passwords()
+        self._last_failures: dict[str, Refusal] = {}  # by user, for GNOME's next prompt
 
     async def run(self) -> None:
         """Serve until cancelled."""
@@ -179,7 +188,7 @@ class Daemon:
                 if r.state != "empty"
             },
             "Cards": {
-                name: {"ownership": r.ownership.state, "problem": printable(r.ownership.problem)}
+                name: _describe(r.ownership)
                 for name, r in self._core.readers.items()
                 if r.state != "empty"
             },
@@ -221,9 +230,18 @@ class Daemon:
         """It is published before this returns, so the agent hears of it before the screen opens."""
         time, anyone_locks = now(), self._config.lock_cards == "any" or bool(self.ladder())
         # Once one login is published, the agent counts on the later ones.
-        if anyone_locks or self._journal.has_login(user) or await asyncio.to_thread(self._may_have_card, user):
+        if (
+            anyone_locks
+            or self._journal.has_login(user)
+            or await asyncio.to_thread(self._may_have_card, user)
+        ):
             self._journal.note_completion(user, service, by_card, time)
             self._publish()
+        self._last_failures.pop(user, None)
+        if (password := self._passwords.typed.pop(user, None)) and not by_card:
+            await asyncio.to_thread(
+                self._passwords.note_completed, user, password, self._config.state_dir
+            )
 
     async def log_in(
         self, begin: events.Begin, uid: int, prompt: Callable[[effects.Prompt], None]
@@ -239,11 +257,15 @@ class Daemon:
                 f"{begin.user} has no card to log in with. "
                 f"Run `sudo handlerd setup {shlex.quote(begin.user)}`.",
             )
+        self._passwords.typed.pop(begin.user, None)
         if begin.pin is None and not begin.pin_only:
-            earlier = [seen.identity for seen in self._core.history.cards]
-            cards = [card.fingerprint for card in earlier if begin.user in card.users]
-            begin = await asyncio.to_thread(self._with_pin_kinds, begin, cards)
-        caller = _Caller(uid, prompt, asyncio.get_running_loop().create_future())
+            seen = [s.identity for s in self._core.history.cards if begin.user in s.identity.users]
+            begin = await asyncio.to_thread(
+                self._passwords.add_to, begin, seen, self._config.state_dir
+            )
+        if begin.service == GNOME:
+            begin = replace(begin, last_failure=self._last_failures.pop(begin.user, None))
+        caller = _Caller(uid, begin.service, prompt, asyncio.get_running_loop().create_future())
         self._callers[begin.attempt] = caller
         self.post(begin)
         try:
@@ -252,24 +274,27 @@ class Daemon:
         finally:
             self.post(events.Cancelled(begin.attempt))
 
-    def _with_pin_kinds(self, begin: events.Begin, earlier: list[str]) -> events.Begin:
-        kinds, store = PinKinds(self._config.state_dir), Store(self._config.state_dir)
-        cards = {*earlier, *store.fingerprints(begin.user)}
-        long_pins = {card: length for card in cards if (length := kinds.long_length(card))}
-        return replace(
-            begin,
-            pin_letters={card: kinds.has_letters(card) for card in cards},
-            long_pins=long_pins,
-        )
+    async def restrict(
+        self, begin: events.Begin, locate: Callable[[bool], Awaitable[Caller]]
+    ) -> events.Begin:
+        """For a caller that is not root. `locate` is told whether the seat matters."""
+        caller = await locate(self._config.enroller)
+        return restricted(begin, caller, await asyncio.to_thread(forwarded_readers))
 
-    async def pin_changed(self, reader: str, uid: int) -> None:
-        def forget(card: events.Identity) -> None:
+    async def pin_changed(self, reader: str, uid: int, shape: Shape | None) -> None:
+        def note(card: events.Identity) -> None:
             if uid and all(accounts.find(user).pw_uid != uid for user in card.users):
                 raise Refusal(Failure.PERMISSION_DENIED, "This is somebody else's card.")
-            PinKinds(self._config.state_dir).forget(card.fingerprint)
+            note_token(card.token, Secret(shape), self._config.state_dir)
 
-        if (found := self._core.readers.get(reader)) and found.identity.fingerprint:
-            await asyncio.to_thread(forget, found.identity)
+        if (found := self._core.readers.get(reader)) and found.identity.token:
+            await asyncio.to_thread(note, found.identity)
+            found.note_tries(events.Proved())  # the card has just accepted its old PIN
+            await self._refresh_owner(found)
+
+    async def token_names(self, user: str) -> list[str]:
+        whole, _ = await asyncio.to_thread(Store(self._config.state_dir).entries, user)
+        return [name for enrolment in whole for name in enrolment.token_names]
 
     # The queue.
 
@@ -380,10 +405,14 @@ class Daemon:
                 caller.timer = loop.call_later(seconds, self.post, events.Waited(attempt))
             case effects.Prompt(attempt):
                 self._callers[attempt].prompt(effect)
-            case effects.Finish(attempt, user, reader, refusal):
+            case effects.Finish(attempt, user, reader, refusal, password, shown):
                 if not refusal:
                     self._journal.note_grant(user, now())
                 caller = self._callers.pop(attempt)
+                if password:
+                    self._passwords.typed[user] = password
+                if refusal and shown and caller.service == GNOME:
+                    self._last_failures[user] = refusal
                 caller.result.set_result(refusal)
                 if caller.work:
                     caller.work.cancel()
@@ -392,3 +421,12 @@ class Daemon:
             case effects.Fault(error):
                 log.error("internal error", exc_info=error)
                 self._watcher.repeat_after(_RECOVERY_SECONDS)
+
+
+def _describe(card: Ownership) -> dict[str, str]:
+    known = {
+        "name": card.name,
+        "tries_left": "" if card.tries_left is None else str(card.tries_left),
+    }
+    facts = {"ownership": card.state, "problem": printable(card.problem)}
+    return facts | {key: value for key, value in known.items() if value}

@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar
 
 from handlerd.cards.profiles import probe_interval
@@ -16,7 +17,7 @@ from handlerd.daemon.saved_state import Memory
 from handlerd.errors import Failure, Refusal, card_busy, internal_error
 from handlerd.logs import log
 from handlerd.machine import events
-from handlerd.machine.effects import Examine, Identify, Step
+from handlerd.machine.effects import Check, Examine, Identify, Step, Verify, VerifyOnPad
 from handlerd.pcsc import pinpad
 from handlerd.worker import Worker
 
@@ -27,6 +28,7 @@ _STUCK_SECONDS = 0.5  # beyond a job's patience, for a card that is in another's
 LOGIN_SECONDS = 30.0  # a token may wait 15 s for a touch
 _SETTLE_SECONDS = 1.0  # pcscd polls some readers, every 0.4 s
 _PAD_TURN_SECONDS = 8.0  # once somebody else is waiting; less than CHECK_SECONDS
+_POWER_SECONDS, _TYPING_TURNS = 3.0, 10
 
 
 class Insertion:
@@ -135,45 +137,57 @@ class Insertion:
 
     async def _examine(self, job: Examine) -> None:
         abandoned, pin_sent = threading.Event(), threading.Event()
+        on_pad = isinstance(job, VerifyOnPad)
+        told: asyncio.Future[events.Outcome] = self._loop.create_future()
 
-        def want_touch() -> None:
-            self._post_from_thread(events.TouchWanted(job.attempt))
+        def take(news: events.Outcome | events.TouchWanted) -> None:
+            if isinstance(news, events.TouchWanted):
+                self._post(news)
+            elif not told.done():
+                told.set_result(news)
+                self._post(events.Examined(job.attempt, self._number, news))
 
-        def answer(outcome: events.Outcome) -> None:
-            self._post(events.Examined(job.attempt, self._number, outcome))
+        def work() -> None:
+            def tell(news: events.Outcome | events.TouchWanted) -> None:
+                self._from_thread(lambda: take(news))
 
-        limits = {None: CHECK_SECONDS, "": pinpad.PATIENCE}
-        if job.pin == "" and self._on_pad.setdefault(job.user, abandoned) is not abandoned:
+            try:
+                self._work.examine(job, abandoned, pin_sent, tell)
+            except Exception as error:  # noqa: BLE001 - the attempt ends first, or it would retry
+                tell(events.Refused(internal_error(), pin_sent=not isinstance(job, Check)))
+                self._from_thread(partial(self._fail, error))
+
+        if on_pad and self._on_pad.setdefault(job.user, abandoned) is not abandoned:
             busy = Refusal(Failure.CARD_BUSY, "The reader is asking already. Type the PIN there.")
-            answer(events.Refused(busy, pin_sent=False))
+            take(events.Refused(busy, pin_sent=False))
             return
         for user, entry in self._on_pad.items():
             # Anybody may start an entry for a card that has not shown whose it is.
             if user != job.user and not owner.key_ids(self._keys.keys):
                 self._loop.call_later(_PAD_TURN_SECONDS, entry.set)
-        work = asyncio.wrap_future(
-            self._worker.submit(lambda: self._work.examine(job, abandoned, pin_sent, want_touch))
-        )
+        limits = {Check: CHECK_SECONDS, Verify: LOGIN_SECONDS, VerifyOnPad: pinpad.PATIENCE}
+        queued = self._worker.submit(work)
         try:
-            async with asyncio.timeout(limits.get(job.pin, LOGIN_SECONDS)):
-                while not (await asyncio.wait([work], timeout=job.patience + _STUCK_SECONDS))[0]:
+            async with asyncio.timeout(limits[type(job)]):
+                while not (await asyncio.wait([told], timeout=job.patience + _STUCK_SECONDS))[0]:
                     since = self._work.waiting_since
                     if since and time.monotonic() - since > _STUCK_SECONDS / 2:
                         abandoned.set()
-                        answer(events.Refused(card_busy(), pin_sent.is_set()))
-                        return
-                answer(work.result())
+                        take(events.Refused(card_busy(), pin_sent.is_set()))
         except TimeoutError:
             late = "The card did not answer in time. Take it out and put it back."
-            answer(events.Refused(Refusal(Failure.TIMEOUT, late), pin_sent=job.pin is not None))
-        except Exception as error:  # noqa: BLE001 - the attempt ends first, or it would retry
-            answer(events.Refused(internal_error(), pin_sent=job.pin is not None))
-            self._fail(error)
+            abandoned.set()
+            take(events.Refused(Refusal(Failure.TIMEOUT, late), pin_sent.is_set()))
         finally:
             abandoned.set()
-            work.cancel()
-            if job.pin == "":
+            told.cancel()  # unless it has its result: nobody wants a later one
+            queued.cancel()
+            if on_pad:
                 del self._on_pad[job.user]
+        # While the person types. A card that has lost its power needs more commands after Enter.
+        for _ in range(_TYPING_TURNS if isinstance(told.result(), events.Ready) else 0):
+            await asyncio.sleep(_POWER_SECONDS)
+            await self._run(self._work.keep_powered)
 
     async def _probe(self, interval: float) -> None:
         while True:

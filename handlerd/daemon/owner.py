@@ -17,7 +17,7 @@ from handlerd.errors import Failure, Refusal
 from handlerd.machine import events
 from handlerd.machine.events import Identity
 from handlerd.trust import certificates, validation
-from handlerd.trust.accounts import owners
+from handlerd.trust.accounts import owners, tokens
 from handlerd.trust.accounts.lookup import Answer
 from handlerd.trust.accounts.store import Store
 
@@ -33,6 +33,21 @@ def key_ids(keys: Sequence[Found]) -> frozenset[str]:
     return frozenset(ids)
 
 
+def identity_of(answer: Answer) -> Identity:
+    assert answer.certificate
+    token = tokens.token_id(answer.certificate, answer.key.serial)
+    fingerprint = certificates.fingerprint(answer.key.der or b"")
+    return Identity(answer.key.card.profile, fingerprint, token=token)
+
+
+def _name_of(answer: Answer, card: Identity, config: Config) -> str:
+    assert answer.certificate
+    enrolled = answer.found.enrolled
+    names = Store(config.state_dir).names(enrolled[0], card.fingerprint) if enrolled else {}
+    given = names.get(card.token) or names.get("")
+    return given or tokens.default_name(answer.certificate, answer.key.serial)
+
+
 def fact_of(insertion: int, answer: Answer, keys: frozenset[str], config: Config) -> events.Fact:
     profile, found = answer.key.card.profile, answer.found
     if answer.key.der is None:
@@ -40,7 +55,7 @@ def fact_of(insertion: int, answer: Answer, keys: frozenset[str], config: Config
     if not answer.certificate:
         damaged = "The card's certificate is damaged."
         return events.Identified(insertion, Identity(profile), damaged, keys=keys)
-    shown = Identity(profile, certificates.fingerprint(answer.key.der))
+    shown = identity_of(answer)
     if answer.failure:
         return events.LookupFailed(insertion, shown, str(answer.failure), keys=keys)
     problem = owners.remark(answer.certificate, found, config)
@@ -55,6 +70,7 @@ def fact_of(insertion: int, answer: Answer, keys: frozenset[str], config: Config
         keys=keys,
         named_locally=tuple(found.by_key if found.by_directory else found.users),
         account_missing=bool(missing),
+        name=_name_of(answer, shown, config),
     )
 
 
@@ -95,7 +111,10 @@ def valid_path(answer: Answer, user: str, config: Config) -> list[x509.Certifica
     if user in answer.found.by_key:
         raise Refusal(Failure.UNTRUSTED, owners.enrol_again(answer.certificate, user))
     fingerprint = certificates.fingerprint(answer.key.der or b"")
-    pinned = user in answer.found.enrolled and Store(config.state_dir).get(user, fingerprint).pinned
+    store, enrolled = Store(config.state_dir), user in answer.found.enrolled
+    if enrolled and fingerprint not in store.fingerprints(user):  # since the lookup
+        raise _not_enrolled(user)
+    pinned = enrolled and store.get(user, fingerprint).pinned
     keys = answer.key.card.keys
     return validation.validate(answer.certificate, keys, config, pinned, remember=True)
 

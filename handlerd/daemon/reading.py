@@ -10,6 +10,7 @@ from handlerd.cards.apdu import Link, card_error
 from handlerd.cards.card import Card, Found
 from handlerd.config import Config
 from handlerd.daemon import owner
+from handlerd.daemon.secrets import pin_of
 from handlerd.errors import Failure, Refusal
 from handlerd.machine import events
 from handlerd.machine.effects import Identify
@@ -101,7 +102,7 @@ class Reading:
             return expected
         certificates.parse(der)  # a garbled answer must not replace the keys
         before = owner.key_ids(self.keys) or self._ids_before_the_restart()
-        self.keys = (Found(card, der),)
+        self.keys = (Found(card, der, expected.key.serial),)
         answer = self.look_up()
         if not answer or is_another_card(before, owner.key_ids(self.keys)):
             raise changed()
@@ -119,6 +120,9 @@ class Reading:
             facts.append(owner.fact_of_fingerprint(insertion, known, self.config))
         if answer:
             facts.append(owner.fact_of(insertion, answer, ids, self.config))
+        if answer and answer.certificate:  # first, since a login may be waiting for the facts
+            pin = pin_of(owner.identity_of(answer), self.config.state_dir)
+            self._post(events.PinKnown(insertion, pin), number)
         for fact in facts:
             self._post(fact, number)
         return facts

@@ -25,7 +25,6 @@ class Memory:
         self.journal: Journal = saved
         self.watched = saved.watched
         self.failed_channels = saved.channels  # by reader: the keys that its card refused
-        self.tries_by_user: dict[str, int | None] = {}  # not saved
 
     def save(self, watched: dict[str, Watched]) -> None:
         channels = self.failed_channels.copy()  # the cards' threads add to it

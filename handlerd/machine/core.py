@@ -22,6 +22,7 @@ class Core:
         self.levels = Levels(self.readers.values)
         self.logins: dict[int, Login] = {}
         self.observing = False
+        self._last_used: dict[str, str] = {}
         self._effects: list[effects.Effect] = []
         self._numbers = itertools.count(1)
         for name, card in watched.items():
@@ -72,6 +73,9 @@ class Core:
             case _ if isinstance(event, events.Fact):
                 for reader in self._holding(event.insertion):
                     reader.hear(event)
+            case events.PinKnown(insertion, pin):
+                for reader in self._holding(insertion):
+                    reader.ownership.pin = pin
             case events.Disowned(users):
                 self.history.forget(users)
                 for reader in self.readers.values():
@@ -85,7 +89,7 @@ class Core:
                 revoked = Refusal(Failure.REVOKED, "The card has just been revoked.")
                 for login in self.logins.values():
                     if login.insertion == insertion:
-                        login.fire("refused", revoked)
+                        login.fire("cancelled", revoked)
             case events.Deauthenticate(user):
                 for reader in self.readers.values():
                     reader.deauthenticate([user], Reason.REQUESTED)
@@ -105,7 +109,9 @@ class Core:
                 for login in self.logins.values():
                     login.heard(mechanism, False, "has stopped")
             case events.Begin():
-                self.logins[event.attempt] = Login(event, self._effects.append, self.levels)
+                self.logins[event.attempt] = Login(
+                    event, self._effects.append, self.levels, self._last_used
+                )
             case _ if event.attempt not in self.logins:
                 pass
             case events.PinEntered(attempt, pin):
@@ -122,8 +128,10 @@ class Core:
                 self.logins[attempt].fire("cancelled", why or cancelled())
             case _:
                 login = self.logins[event.attempt]
-                if login.insertion == event.insertion and self._holding(event.insertion):  # rule 2
-                    login.examined(event.outcome)
+                for reader in self._holding(event.insertion):
+                    if login.insertion == event.insertion:  # rule 2
+                        reader.note_tries(event.outcome)
+                        login.examined(event.outcome)
 
     def _guard_pinpads(self) -> None:
         """A pinpad does not show who is asking. So if two attempts that the PIN would let in want
@@ -133,11 +141,11 @@ class Core:
             if not (rivals and first.reader and second.reader is first.reader):
                 continue
             if not second.may_use_pad:
-                second.fire("refused", not_at_the_machine())
+                second.fire("cancelled", not_at_the_machine())
             elif second.user == first.user or first.reader.ownership.may_log_in(second.user):
                 both = "Another program was asking for the PIN too. Try again."
                 for login in (first, second):
-                    login.fire("refused", Refusal(Failure.PAD_ABORTED, both))
+                    login.fire("cancelled", Refusal(Failure.PAD_ABORTED, both))
 
     def _update_levels(self) -> None:
         """Signal a new level before the loss that caused it: the agent needs it to decide."""

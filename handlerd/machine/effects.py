@@ -5,6 +5,7 @@ from enum import StrEnum
 
 from handlerd.errors import Refusal
 from handlerd.machine.events import Identity, Reason
+from handlerd.machine.login.entry import Password
 from handlerd.mechanism import Mechanism
 
 
@@ -96,18 +97,32 @@ class Probe:
 
 @dataclass(frozen=True)
 class Examine:
-    """Check the card for this user and, given a PIN, get its proof. Answer with `Examined`.
-
-    The empty PIN stands for the one that is typed on the reader's pinpad. Any earlier work for
-    the same attempt is no longer wanted.
-    """
+    """Work on a card, to be answered with `Examined`. It replaces the attempt's earlier work."""
 
     attempt: int
     insertion: int
     user: str
-    pin: str | None = field(repr=False)
+    patience: float = field(compare=False)  # seconds to wait for a busy card
+
+
+@dataclass(frozen=True)
+class Check(Examine):
+    """Find out whether the card is worth asking this user's PIN for."""
+
+
+@dataclass(frozen=True)
+class Verify(Examine):
+    """Give the card this PIN, and get its proof."""
+
     last_try_confirmed: bool
-    patience: float = field(default=0, compare=False)  # seconds to wait for a busy card
+    pin: str = field(repr=False)
+
+
+@dataclass(frozen=True)
+class VerifyOnPad(Examine):
+    """The same, with the PIN typed on the reader's pinpad."""
+
+    last_try_confirmed: bool
 
 
 @dataclass(frozen=True)
@@ -128,6 +143,7 @@ class Ask(StrEnum):
     NOTICE = "notice"
     TOUCH = "touch"
     LONG_PIN = "long-pin"
+    VERDICT = "verdict"
 
 
 @dataclass(frozen=True)
@@ -146,6 +162,8 @@ class Finish:
     user: str
     reader: str
     refusal: Refusal | None
+    password: Password | None = None  # what the text teaches, if the login then completes
+    shown: bool = False  # the person has been told the refusal
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 
 from handlerd.errors import Refusal
+from handlerd.machine.login.entry import Password, Pin
 from handlerd.mechanism import Ladder, Mechanism
 
 
@@ -50,6 +51,7 @@ class Identity:
     fingerprint: str = ""
     user: str = ""
     other_users: tuple[str, ...] = ()  # of a card that serves several accounts
+    token: str = ""  # tells apart two tokens that have the same key
 
     @property
     def users(self) -> tuple[str, ...]:
@@ -57,7 +59,7 @@ class Identity:
 
     def owned_by(self, users: Iterable[str]) -> "Identity":
         first, *others = [*users] or [""]
-        return Identity(self.profile, self.fingerprint, first, tuple(others))
+        return Identity(self.profile, self.fingerprint, first, tuple(others), self.token)
 
     def without(self, users: Collection[str]) -> "Identity":
         return self.owned_by(user for user in self.users if user not in users)
@@ -110,6 +112,7 @@ class Identified:
     keys: frozenset[str] = frozenset()  # names for all the keys and certificates that it has shown
     named_locally: tuple[str, ...] = ()  # the owners that no directory had to be asked for
     account_missing: bool = False  # a rule names an account that the name service does not find
+    name: str = ""  # of the token, for a person to read
 
 
 @dataclass(frozen=True)
@@ -150,6 +153,12 @@ class NotEnrolled:
     """Only the card's fingerprint is known, and no enrolment has that. A rule may still map it."""
 
     insertion: int
+
+
+@dataclass(frozen=True)
+class PinKnown:
+    insertion: int
+    pin: Pin
 
 
 # What the daemon finds out about a card.
@@ -224,9 +233,14 @@ class Begin:
     or_password: bool = False  # ask at once, card or no card; the answer may be a password
     pin_only: bool = False  # the answer is certainly no password
     pinpad: bool = True  # False if the caller may not be the person at the machine
-    # For each card that the user has had, whether its PIN has letters. None if that is not known.
-    pin_letters: Mapping[str, bool | None] = field(default_factory=dict, hash=False)
-    long_pins: Mapping[str, int] = field(default_factory=dict, hash=False)  # their lengths
+    service: str | None = None  # the PAM service; such a caller is told a verdict, and obeys it
+    # Where the caller is; see login/access.py.
+    remote: bool = False
+    away: bool = False
+    forwarded: tuple[str, ...] = ()
+    pins: Mapping[str, Pin] = field(default_factory=dict, hash=False)  # of the user's tokens
+    password: Password = field(default_factory=Password)
+    last_failure: Refusal | None = None  # which the lock screen has hidden behind its own message
 
 
 @dataclass(frozen=True)
@@ -266,7 +280,6 @@ class Ready:
 
     tries_left: int | None
     pinpad: bool = False  # the reader will do the asking
-    long_pin: bool = False  # this kind of card allows more than 8 bytes
 
 
 @dataclass(frozen=True)
@@ -298,6 +311,7 @@ Event = (
     | Failed
     | Stalled
     | Fact
+    | PinKnown
     | Disowned
     | Doubted
     | Revoked

@@ -48,9 +48,9 @@ class Connection:
         """Keep other programs out. Fails if the insertion is over at the start or at the end."""
         self._begin()
         try:
-            self._check_insertion()
+            self.check_insertion()
             yield
-            self._check_insertion()
+            self.check_insertion()
         finally:
             scard.SCardEndTransaction(self._handle, scard.SCARD_LEAVE_CARD)
 
@@ -62,7 +62,7 @@ class Connection:
             yield
         finally:
             self._begin()
-            self._check_insertion()
+            self.check_insertion()
 
     @property
     def reader(self) -> str:
@@ -108,11 +108,11 @@ class Connection:
             self._handle, self._mode, _PROTOCOLS, scard.SCARD_RESET_CARD
         )
         check(code)
-        self._check_insertion()
+        self.check_insertion()
 
     def _control(self, code: int, data: bytes) -> bytes:
         if self._counter is not None:  # pcscd lets a control through whatever the card has done
-            self._check_insertion()
+            self.check_insertion()
         result, answer = scard.SCardControl(self._handle, code, list(data))
         if result == scard.SCARD_E_NOT_TRANSACTED:  # also how drivers say that they will not
             raise Refusal(Failure.CARD_ERROR, "The reader has refused the request.")
@@ -144,7 +144,7 @@ class Connection:
             self._connect()
         check(code)
 
-    def _check_insertion(self) -> None:
+    def check_insertion(self) -> None:
         code, _, state, _, answer_to_reset = scard.SCardStatus(self._handle)
         check(code)
         if event_counter(state) != self._counter:

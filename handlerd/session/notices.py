@@ -16,6 +16,15 @@ class Notices:
     def own_card_is_in(self, properties: dict[str, Any]) -> bool:
         return any(self._user in owners for owners in properties.get("Owners", {}).values())
 
+    def other_token(self, properties: dict[str, Any], pulled: str) -> str:
+        """Why the pull from this reader locks nothing. Empty if it locks, or levels decide that."""
+        owners = {} if properties.get("Levels") else properties.get("Owners", {})
+        for reader in owners.keys() - {pulled}:
+            if owners[reader].get(self._user):
+                name = properties["Cards"][reader].get("name", "Another token")
+                return f"{name} is still in, and has had your PIN. Pull it too to lock."
+        return ""
+
     def take(self, properties: dict[str, Any], reader: str) -> tuple[str, str] | None:
         """The title and the text for the card in this reader, unless there is nothing new.
 

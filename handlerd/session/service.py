@@ -12,6 +12,7 @@ from handlerd.bus.peers import desktop
 from handlerd.bus.peers.own_session import OwnSession
 from handlerd.errors import Refusal
 from handlerd.logs import log
+from handlerd.machine.events import DELIBERATE
 from handlerd.machine.news import Absent, Attached, Changed, News, Transition
 from handlerd.session import gnome
 from handlerd.session.notices import Notices
@@ -63,6 +64,10 @@ class _Service:
                 self._on_properties(self._daemon | properties)
             case Absent():
                 self._daemon = {}
+            case Transition("Unauthenticated", self._user, reader, reason) if reason in DELIBERATE:
+                if text := self._notices.other_token(self._daemon, reader):
+                    title = "The screen stays unlocked"
+                    self._spawn(desktop.notify(self._bus, title, printable(text), urgent=False))
             case Transition("CardPresented", self._user) if self._session.properties["Active"]:
                 self._screen.raise_prompt()
 

@@ -16,6 +16,8 @@ from handlerd.cards.card import Card, Key, Pad, Signature, blocked
 from handlerd.errors import Failure, Refusal
 from handlerd.trust import certificates
 
+_USUAL_TRIES = 3  # for a card that never gives its count
+
 
 class Examination:
     """Checks a card inside one transaction. Creating it does all that needs no PIN.
@@ -37,7 +39,8 @@ class Examination:
         if told == 0:
             raise blocked()
         card.touch_delay()  # asked now, so that nothing comes between the PIN and the signature
-        self.tries_left = told if card.tells_tries else tries_remembered
+        self.counted = card.tells_tries  # a module may know the count only just after a wrong PIN
+        self.tries_left = told if self.counted else tries_remembered
 
     def admit(self, pin: str | Pad, last_try_confirmed: bool) -> None:
         """Raise unless this PIN may go to the card."""
@@ -46,9 +49,15 @@ class Examination:
         check_last_try(self.tries_left, last_try_confirmed)
 
     def prove(
-        self, pin: str | Pad, want_touch: Callable[[], None] | None = None
+        self,
+        pin: str | Pad,
+        want_touch: Callable[[], None] | None = None,
+        proved: Callable[[], None] = lambda: None,
     ) -> x509.Certificate:
-        """Spend one try on an admitted PIN. Returns only if the card holds the accepted key."""
+        """Spend one try on an admitted PIN. Returns only if the card holds the accepted key.
+
+        `proved` is called as soon as that is certain, while the card still has to be logged out.
+        """
         try:
             self._verify(pin)
             certificate = self.certificate or self._read_certificate()
@@ -56,10 +65,10 @@ class Examination:
             if certificate is None or key is None:
                 raise card_error("it shows no usable certificate")
             challenge = secrets.token_bytes(self._card.challenge_size)
-            signature = self._sign(key, challenge, want_touch)
+            check_signature(certificate, challenge, self._sign(key, challenge, want_touch))
+            proved()
         finally:
             self._card.log_out()  # also after a refusal, which may be a garbled acceptance
-        check_signature(certificate, challenge, signature)
         return certificate
 
     def _sign(self, key: Key, challenge: bytes, want_touch: Callable[[], None] | None) -> Signature:
@@ -81,7 +90,10 @@ class Examination:
             if refusal.failure.is_the_pads or refusal.failure is Failure.INVALID_PIN:
                 raise
             # If the card was removed before it answered, the try may have been spent.
-            assumed = self.tries_left and max(self.tries_left - 1, 1)
+            before = self.tries_left or (
+                _USUAL_TRIES if refusal.failure is Failure.WRONG_PIN else 0
+            )
+            assumed = max(before - 1, 1) if before else None
             self.tries_left = assumed if refusal.tries_left is None else refusal.tries_left
             raise
         self.tries_left = None

@@ -63,19 +63,3 @@ uid_t calling_uid(pam_handle_t *pamh)
     }
     return caller;
 }
-
-bool may_use_pinpad(pam_handle_t *pamh, const char *user)
-{
-    uid_t caller = calling_uid(pamh);
-    const struct passwd *account = pam_modutil_getpwnam(pamh, user);
-    if (caller == 0 || (account && account->pw_uid == caller))
-        return true;
-
-    /* A session without a seat always counts as active. */
-    char *session = NULL, *seat = NULL;
-    bool active = sd_pid_get_session(0, &session) >= 0 && sd_session_is_active(session) > 0 &&
-                  sd_session_get_seat(session, &seat) >= 0 && is_local_login(session);
-    free(session);
-    free(seat);
-    return active;
-}

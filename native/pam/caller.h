@@ -17,6 +17,3 @@ bool has_session(pam_handle_t *pamh, const char *user);
 
 /* Who has started this program. su keeps their real user id, and sudo names them in PAM_RUSER. */
 uid_t calling_uid(pam_handle_t *pamh);
-
-/* False for another account's program, such as su, outside the active local session. */
-bool may_use_pinpad(pam_handle_t *pamh, const char *user);

@@ -2,6 +2,7 @@
  * pam_handlerd: asks the handlerd daemon to authenticate PAM_USER, and relays its prompts.
  *
  * There is one way to PAM_SUCCESS: the daemon's own method return to our Login call.
+ * The daemon says what the typed text was. Without its verdict, the next module asks for itself.
  * It also tells the daemon of each local login that completes, by card or not.
  * docs/pam.md lists the options and the return codes.
  */
@@ -16,6 +17,7 @@
 #include <syslog.h>
 #include <systemd/sd-bus.h>
 #include <time.h>
+#include <unistd.h>
 
 #include "caller.h"
 #include "later.h"
@@ -35,11 +37,10 @@
 #define DEFAULT_WAIT 60
 #define MAX_WAIT 3600
 #define MAX_LEVEL 9
-/* Longer text is a password and never leaves this process, unless the daemon expects a long PIN. */
-#define SHORT_PIN 8
-#define LONG_PIN 127
-#define INSIST " yes" /* after the PIN, it confirms the last try */
+#define MAX_TEXT 131 /* longer text is a password, and never leaves this process */
+#define LEAST_TIME (SECOND / 5) /* for a failure with the wait option, if nothing was asked */
 #define UNDECIDED (-1)
+#define OLDER_DAEMON (-2) /* it does not know all our options */
 #define OUTCOME NAME ".outcome" /* PAM data, from pam_authenticate for pam_setcred */
 #define REPLACES_PASSWORD NAME ".replaces-password" /* PAM data, from the line with that option */
 
@@ -54,8 +55,7 @@ struct attempt {
     uint32_t level;      /* 0 without that option */
     uint64_t deadline;
     char *typed;
-    bool long_pin;
-    bool on_pad; /* the reader has been asking for the PIN */
+    int failure; /* the result if the login fails; the daemon's verdict sets it */
 };
 
 static uint64_t now(void)
@@ -73,92 +73,28 @@ static void discard(char **secret)
     *secret = NULL;
 }
 
-/* As information, since KDE shows no errors. Even under PAM_SILENT, which sudo always sets. */
-static void say(const struct attempt *attempt, const char *text)
-{
-    pam_prompt(attempt->pamh, PAM_TEXT_INFO, NULL, "%s", text);
-}
-
-/* What cannot be a PIN goes on to the password module. After a bare Enter that asks for itself. */
 static int leave_for_password(struct attempt *attempt)
 {
-    if (attempt->typed && *attempt->typed)
-        pam_set_item(attempt->pamh, PAM_AUTHTOK, attempt->typed);
+    pam_set_item(attempt->pamh, PAM_AUTHTOK, attempt->typed);
     return PAM_AUTHINFO_UNAVAIL;
 }
 
-static bool is_too_long(const struct attempt *attempt, const char *text)
-{
-    size_t length = strlen(text), ending = strlen(INSIST);
-    if (length > ending && same(text + length - ending, INSIST))
-        return length - ending > LONG_PIN;
-    return length > (attempt->long_pin ? LONG_PIN : SHORT_PIN);
-}
-
-static bool may_be_password(const char *text)
-{
-    return text[strspn(text, "0123456789")] && !strstr(text, INSIST);
-}
-
-/* Nobody can say whether the card is in. Digits may be its PIN, so the next module asks itself. */
-static int undecidable(struct attempt *attempt)
-{
-    if (attempt->typed && may_be_password(attempt->typed) && !attempt->wait_until)
-        return leave_for_password(attempt);
-    return PAM_AUTHINFO_UNAVAIL;
-}
-
-/* No reply is wanted: whatever comes of an answer arrives as the result of Login. */
-static int answer(struct attempt *attempt, const char *method, const char *pin)
+/* No reply is wanted: whatever comes of the answer arrives as the result of Login. */
+static int ask(struct attempt *attempt, const char *text)
 {
     CLEANUP(sd_bus_message_unrefp) sd_bus_message *call = NULL;
-    if (sd_bus_message_new_method_call(attempt->bus, &call, attempt->daemon, PATH, NAME,
-                                       method) < 0 ||
-        sd_bus_message_sensitive(call) < 0)
-        return PAM_AUTHINFO_UNAVAIL;
-    if (pin && (is_too_long(attempt, pin) || sd_bus_message_append(call, "s", pin) < 0))
-        return leave_for_password(attempt); /* too long, or not UTF-8 */
-    attempt->deadline = now() + CARD_TIMEOUT;
-    return sd_bus_send(attempt->bus, call, NULL) < 0 ? undecidable(attempt) : UNDECIDED;
-}
-
-static int ask_pin(struct attempt *attempt, const char *text)
-{
-    /* Some lockers give the same text to every prompt, which must not cost a second card a try. */
-    if (attempt->typed && *attempt->typed && !attempt->level) {
-        say(attempt, "Another card is needed too; try again with its PIN.");
-        return PAM_AUTH_ERR;
-    }
     discard(&attempt->typed);
     int status = pam_prompt(attempt->pamh, PAM_PROMPT_ECHO_OFF, &attempt->typed, "%s ", text);
     if (status != PAM_SUCCESS || !attempt->typed)
         return PAM_CONV_ERR;
-    /* After a bare Enter, the daemon looks whether a card has come into a reader with a pinpad. */
-    if (!*attempt->typed && attempt->wait_until)
+    if (sd_bus_message_new_method_call(attempt->bus, &call, attempt->daemon, PATH, NAME,
+                                       "EnterPin") < 0 ||
+        sd_bus_message_sensitive(call) < 0)
         return PAM_AUTHINFO_UNAVAIL;
-    return answer(attempt, "EnterPin", attempt->typed);
-}
-
-static int ask_last_try(struct attempt *attempt, const char *text)
-{
-    CLEANUP(discard) char *reply = NULL;
-    say(attempt, text);
-    say(attempt, attempt->typed && *attempt->typed
-                     ? "Type yes. If you cannot, start again with the PIN, a space and yes."
-                     : "Type yes to go on.");
-    /* Hidden: only then does KDE give the field the keyboard again, and people retype the PIN. */
-    int status =
-        pam_prompt(attempt->pamh, PAM_PROMPT_ECHO_OFF, &reply, "Last try. Type yes to send: ");
-    if (status != PAM_SUCCESS || !reply)
-        return PAM_CONV_ERR;
-    /* KDE leaves the PIN in the field, and some lockers give the same answer to every prompt. */
-    size_t length = attempt->typed ? strlen(attempt->typed) : 0;
-    bool has_pin = length && strncmp(reply, attempt->typed, length) == 0;
-    const char *rest = has_pin ? reply + length : reply;
-    if (strcasecmp(rest + strspn(rest, " "), "yes") == 0)
-        return answer(attempt, "ConfirmLastTry", NULL);
-    /* A locker that repeats itself would give the PIN to the password module next. */
-    return has_pin ? PAM_AUTH_ERR : PAM_AUTHINFO_UNAVAIL;
+    if (strlen(attempt->typed) > MAX_TEXT || sd_bus_message_append(call, "s", attempt->typed) < 0)
+        return leave_for_password(attempt); /* too long, or not UTF-8 */
+    attempt->deadline = now() + CARD_TIMEOUT;
+    return sd_bus_send(attempt->bus, call, NULL) < 0 ? PAM_AUTHINFO_UNAVAIL : UNDECIDED;
 }
 
 static int on_prompt(struct attempt *attempt, sd_bus_message *signal)
@@ -167,61 +103,38 @@ static int on_prompt(struct attempt *attempt, sd_bus_message *signal)
     if (sd_bus_message_read(signal, "ss", &kind, &text) <= 0)
         return PAM_AUTHINFO_UNAVAIL;
     if (same(kind, "enter-pin"))
-        return ask_pin(attempt, text);
-    if (same(kind, "last-try"))
-        return ask_last_try(attempt, text);
-    if (same(kind, "long-pin")) {
-        attempt->long_pin = true;
+        return ask(attempt, text);
+    if (same(kind, "verdict")) {
+        if (same(text, "password"))
+            leave_for_password(attempt);
+        if (same(text, "pin") || same(text, "blocked"))
+            attempt->failure = same(text, "pin") ? PAM_AUTH_ERR : PAM_MAXTRIES;
         return UNDECIDED;
     }
-    say(attempt, text);
-    if (same(kind, "notice") || same(kind, "touch"))
-        return UNDECIDED;
-    attempt->on_pad = same(kind, "use-pinpad");
-    if (attempt->on_pad && attempt->typed && (attempt->level || !*attempt->typed))
-        discard(&attempt->typed); /* that was a bare Enter, or the PIN of the card before */
-    if (attempt->on_pad)
+    /* As information, since KDE shows no errors. Even under PAM_SILENT, which sudo always sets. */
+    pam_prompt(attempt->pamh, PAM_TEXT_INFO, NULL, "%s", text);
+    if (same(kind, "last-try")) /* from an earlier release's daemon, during an upgrade */
+        return PAM_AUTH_ERR;
+    if (same(kind, "use-pinpad"))
         attempt->deadline = now() + PAD_TIMEOUT;
     else if (same(kind, "use-handler"))
         attempt->deadline = now() + CARD_TIMEOUT;
-    else if (attempt->wait_until)
+    else if (attempt->wait_until && (same(kind, "insert-card") || same(kind, "wrong-card")))
         attempt->deadline = attempt->wait_until;
     return UNDECIDED;
 }
 
 static int on_refusal(struct attempt *attempt, const sd_bus_error *error)
 {
-    if (strncmp(error->name, ERROR_PREFIX, strlen(ERROR_PREFIX)) != 0)
-        return undecidable(attempt);
-    const char *name = error->name + strlen(ERROR_PREFIX);
-
-    if (same(name, "UnknownUser"))
+    if (same(error->name, BUS ".Error.InvalidArgs"))
+        return OLDER_DAEMON;
+    if (same(error->name, ERROR_PREFIX "UnknownUser"))
         return PAM_USER_UNKNOWN;
-    if (same(name, "PermissionDenied"))
+    if (same(error->name, ERROR_PREFIX "PermissionDenied"))
         return PAM_PERM_DENIED;
-    bool no_card = same(name, "NotEnrolled") || same(name, "NoCard") ||
-                   same(name, "WrongCard") || same(name, "Unavailable");
-    bool no_pin = same(name, "InvalidPin") && !attempt->on_pad;
-    if (no_card && !attempt->typed && !attempt->level && !attempt->on_pad)
-        return PAM_AUTHINFO_UNAVAIL;
-    if (same(name, "Unavailable") && attempt->typed && !attempt->wait_until) {
-        if (*attempt->typed && !may_be_password(attempt->typed))
-            say(attempt, error->message ? error->message : name);
-        return undecidable(attempt);
-    }
-    if (!attempt->wait_until && (no_pin || (no_card && attempt->typed)))
-        return leave_for_password(attempt);
-
-    pam_syslog(attempt->pamh, LOG_NOTICE, "refused: %s", name);
-    say(attempt, error->message ? error->message : name);
-    if (no_pin || same(name, "MaybePassword"))
-        return leave_for_password(attempt);
-    if (same(name, "Blocked"))
-        return PAM_MAXTRIES;
-    /* Cancel on the pad is the way to the password, as a bare Enter is at the keyboard. */
-    bool typed = attempt->typed && *attempt->typed;
-    bool entered = typed || (attempt->on_pad && strncmp(name, "Pad", 3) != 0);
-    return entered ? PAM_AUTH_ERR : PAM_AUTHINFO_UNAVAIL;
+    if (attempt->failure != PAM_AUTHINFO_UNAVAIL)
+        pam_syslog(attempt->pamh, LOG_NOTICE, "refused: %s", error->name);
+    return attempt->failure;
 }
 
 /* Anyone can send us a message, so each is believed only from the sender that may send it. */
@@ -235,7 +148,7 @@ static int on_message(struct attempt *attempt, sd_bus_message *message, uint64_t
     if (from_daemon && sd_bus_message_is_signal(message, NAME, "Prompt") > 0)
         return on_prompt(attempt, message);
     if (from_bus && sd_bus_message_is_signal(message, BUS, "NameOwnerChanged") > 0)
-        return undecidable(attempt);
+        return PAM_AUTHINFO_UNAVAIL;
     if (sd_bus_message_get_reply_cookie(message, &cookie) < 0 || cookie != login ||
         sd_bus_message_get_type(message, &type) < 0)
         return UNDECIDED;
@@ -270,24 +183,21 @@ static bool is_interrupted(void)
            (sigismember(&pending, SIGINT) > 0 || sigismember(&pending, SIGQUIT) > 0);
 }
 
-static int converse(struct attempt *attempt, const char *user)
+/* Every release of the daemon knows the first two options. */
+static int log_in(struct attempt *attempt, const char *user, unsigned options)
 {
-    CLEANUP(sd_bus_message_unrefp) sd_bus_message *owner = NULL, *call = NULL;
+    CLEANUP(sd_bus_message_unrefp) sd_bus_message *call = NULL;
+    const void *service = NULL;
     sd_bus *bus = attempt->bus;
     uint64_t login;
 
-    if (!becomes_ready(bus) ||
-        sd_bus_call_method(bus, BUS, "/", BUS, "AddMatch", NULL, NULL, "s",
-                           "sender='" BUS "',member='NameOwnerChanged',arg0='" NAME "'") < 0 ||
-        sd_bus_call_method(bus, BUS, "/", BUS, "GetNameOwner", NULL, &owner, "s", NAME) < 0 ||
-        sd_bus_message_read(owner, "s", &attempt->daemon) <= 0 ||
-        sd_bus_call_method(bus, attempt->daemon, PATH, BUS ".Peer", "Ping", NULL, NULL, "") < 0 ||
-        sd_bus_message_new_method_call(bus, &call, attempt->daemon, PATH, NAME, "Login") < 0)
+    pam_get_item(attempt->pamh, PAM_SERVICE, &service);
+    if (sd_bus_message_new_method_call(bus, &call, attempt->daemon, PATH, NAME, "Login") < 0)
         return PAM_AUTHINFO_UNAVAIL;
-    if (sd_bus_message_append(call, "sa{sv}", user, 6, "wait", "b", attempt->wait_until != 0,
+    if (sd_bus_message_append(call, "sa{sv}", user, options, "wait", "b", attempt->wait_until != 0,
                               "level", "u", attempt->level, "or-password", "b", 1, "late-notices",
-                              "b", 1, "pinpad", "b", may_use_pinpad(attempt->pamh, user), "for-uid",
-                              "u", (uint32_t)calling_uid(attempt->pamh)) < 0)
+                              "b", 1, "for-uid", "u", (uint32_t)calling_uid(attempt->pamh),
+                              "service", "s", service) < 0)
         return PAM_USER_UNKNOWN; /* not UTF-8 */
     if (sd_bus_send(bus, call, &login) < 0)
         return PAM_AUTHINFO_UNAVAIL;
@@ -306,7 +216,26 @@ static int converse(struct attempt *attempt, const char *user)
         if (message)
             result = on_message(attempt, message, login);
     }
-    return result == UNDECIDED ? undecidable(attempt) : result;
+    return result == UNDECIDED ? PAM_AUTHINFO_UNAVAIL : result;
+}
+
+static int converse(struct attempt *attempt, const char *user)
+{
+    CLEANUP(sd_bus_message_unrefp) sd_bus_message *owner = NULL;
+    /* In a setuid program this ignores the caller's DBUS_SYSTEM_BUS_ADDRESS. */
+    if (sd_bus_open_system(&attempt->bus) < 0)
+        return PAM_AUTHINFO_UNAVAIL;
+    sd_bus *bus = attempt->bus;
+    if (!becomes_ready(bus) ||
+        sd_bus_call_method(bus, BUS, "/", BUS, "AddMatch", NULL, NULL, "s",
+                           "sender='" BUS "',member='NameOwnerChanged',arg0='" NAME "'") < 0 ||
+        sd_bus_call_method(bus, BUS, "/", BUS, "GetNameOwner", NULL, &owner, "s", NAME) < 0 ||
+        sd_bus_message_read(owner, "s", &attempt->daemon) <= 0 ||
+        sd_bus_call_method(bus, attempt->daemon, PATH, BUS ".Peer", "Ping", NULL, NULL, "") < 0)
+        return PAM_AUTHINFO_UNAVAIL;
+    int result = log_in(attempt, user, 6);
+    result = result == OLDER_DAEMON ? log_in(attempt, user, 2) : result;
+    return result == OLDER_DAEMON ? PAM_AUTHINFO_UNAVAIL : result;
 }
 
 static bool parse_option(struct attempt *attempt, const char *option)
@@ -333,7 +262,7 @@ static bool parse_option(struct attempt *attempt, const char *option)
 
 EXPORT int pam_sm_authenticate(pam_handle_t *pamh, int flags, int argc, const char **argv)
 {
-    struct attempt attempt = {.pamh = pamh};
+    struct attempt attempt = {.pamh = pamh, .failure = PAM_AUTHINFO_UNAVAIL};
     const char *user = NULL;
     (void)flags;
 
@@ -357,11 +286,11 @@ EXPORT int pam_sm_authenticate(pam_handle_t *pamh, int flags, int argc, const ch
         return PAM_USER_UNKNOWN;
     if (attempt.unlock_only && !has_session(pamh, user))
         return PAM_AUTHINFO_UNAVAIL;
-    /* In a setuid program this ignores the caller's DBUS_SYSTEM_BUS_ADDRESS. */
-    if (sd_bus_open_system(&attempt.bus) < 0)
-        return PAM_AUTHINFO_UNAVAIL;
 
     int result = converse(&attempt, user);
+    /* Some lockers call a stack that fails at once without end, and KDE stops using it. */
+    if (attempt.wait_until && !attempt.typed && result != PAM_SUCCESS)
+        usleep(LEAST_TIME);
     discard(&attempt.typed);
     sd_bus_close_unref(attempt.bus); /* which cancels an attempt that is still open */
     const void *marked = NULL;

@@ -38,7 +38,8 @@ def test_enrol_log_in_list_and_remove_with_the_daemon_running(desk, kind):
         "watching": True,
         "authenticated": ["alice"],
         "readers": [
-            {"name": READER, "state": "authenticated", "user": "alice", "profile": kind},
+            {"name": READER, "state": "authenticated", "user": "alice", "profile": kind}
+            | {"token": json.loads(desk.run("enrollments", "--json").stdout)[0]["name"]},
             {"name": SECOND_READER, "state": "empty", "user": "", "profile": ""},
         ],
     }

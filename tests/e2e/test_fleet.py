@@ -129,7 +129,9 @@ def test_store_of_the_first_release_opens_whole(bare_desk):
         path.chmod(0o755 if path.is_dir() else 0o644)
     (desk.directory / "ca.pem").write_bytes((kept / "ca.pem").read_bytes())
     listed = desk.run("enrollments", "--json")
-    assert json.loads(listed.stdout) == json.loads((kept / "enrollments.json").read_text())
+    then = json.loads((kept / "enrollments.json").read_text())
+    for now, old in zip(json.loads(listed.stdout), then, strict=True):
+        assert now.items() >= old.items()
     desk.start_all()
     key = load_pem_private_key((kept / "card.key").read_bytes(), None)
     for user, results in (("alice", {None}), ("bob", {None, "Revoked"})):

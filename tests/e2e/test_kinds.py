@@ -100,7 +100,9 @@ def test_whole_life(remote, name):
     with other_program(reader=remote.readers[0]):
         assert remote.peer.authenticate(WRONG_PIN) == "WrongPin"
         assert "2 tries left" in remote.peer.error_text
-        assert (remote.peer.authenticate(PIN), card.applet.pin.verified) == (None, False)
+        assert remote.peer.authenticate(PIN) is None
+        remote.wait_for_logout()
+        assert not card.applet.pin.verified
     assert not any(apdu[1] == 0x20 and apdu[3] == 0x83 for apdu in card.commands), "the admin PIN"
     # A copy shows the same public data, and signs with another key.
     genuine, kind = card.applet._sign, key_type(CA.issue("any", card.key))

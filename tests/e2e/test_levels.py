@@ -5,10 +5,11 @@ import sys
 from pathlib import Path
 
 import pytest
+from smartcard import scard
 
 from handlerd.demo.stack import wait_for
 from tests.support.cards import PIN
-from tests.support.desk import READER, lost
+from tests.support.desk import READER, lost, other_program
 from tests.support.terminal import Terminal
 
 TWO_CARDS = f"""
@@ -80,7 +81,8 @@ def test_falling_below_the_level_locks_with_a_card_still_in(remote, slot, settin
 
 def test_levels_that_come_and_go_by_reload_lock_nobody(remote):
     remote.start_all().log_in(remote.enrolled())
-    remote.log_in(remote.enrolled(owner="badge"), 1)
+    with other_program(scard.SCARD_SHARE_EXCLUSIVE, reader=remote.readers[0]):  # or it gets the PIN
+        remote.log_in(remote.enrolled(owner="badge"), 1)
     for text, expected in ((TWO_CARDS, 2), ("", 1), ('[[levels]]\nrequire = ["card"]', 1)):
         remote.configure(text)
         assert (remote.peer.call("Reload"), level(remote)) == (None, expected)

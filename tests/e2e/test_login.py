@@ -46,13 +46,13 @@ def test_t0_card_logs_in(desk, card):
 
 def test_no_other_program_inherits_the_pin(desk, card):
     desk.log_in(card)
-    assert not card.applet.pin.verified
+    wait_for(lambda: not card.applet.pin.verified, "the logout")
 
 
 @pytest.mark.agent
 def test_card_without_the_piv_logout_is_reset_instead(desk):
     card = desk.log_in(desk.enrolled(has_logout=False))
-    assert not card.applet.pin.verified
+    wait_for(lambda: not card.applet.pin.verified, "the logout")
     desk.expect_undisturbed()
 
 
@@ -131,7 +131,7 @@ def test_pin_goes_to_the_card_that_is_in_when_it_is_entered(desk, card, back):
 
 
 @pytest.mark.agent
-def test_removal_right_after_the_signature_drops_it(desk, card):
+def test_removal_during_the_logout_ends_the_login(desk, card):
     def leave_after_signing(apdu, response):
         if is_signing(card.commands[-2]):
             desk.pull(wait=False)
@@ -139,8 +139,7 @@ def test_removal_right_after_the_signature_drops_it(desk, card):
 
     desk.present(card)
     card.tamper = leave_after_signing
-    assert desk.peer.authenticate(PIN) == "CardRemoved"
-    desk.peer.expect(lost("removed"))
+    assert desk.peer.authenticate(PIN) in (None, "CardRemoved")
     desk.expect_locks(("alice", "removed"))
     assert desk.peer.is_authenticated() is False
 

@@ -52,7 +52,8 @@ def token(desk):
 def test_gpg_that_shares_keeps_its_applet_through_each_command(desk, token):
     with Gpg(desk.directory, SHARED) as gpg:
         assert b"Application ID" in gpg.run("gpg", "--card-status")
-        assert all(not token.applet.pin.verified for _ in run_each_command(desk))
+        for _ in run_each_command(desk):
+            wait_for(lambda: not token.applet.pin.verified, "the logout")
         assert gpg.sign()
 
 
@@ -123,6 +124,7 @@ def test_no_pin_is_left_for_a_program_that_is_connected_but_gave_none(desk):
     card = desk.present(desk.enrolled())
     with other_program():
         for command in run_each_command(desk):
+            desk.wait_for_logout()
             assert not card.applet.pin.verified, command
 
 
@@ -130,4 +132,4 @@ def test_card_that_always_says_verified_is_logged_out_all_the_same(desk):
     card = desk.present(desk.enrolled())
     card.tamper = lambda apdu, real: b"\x90\x00" if apdu == b"\0\x20\0\x80" else real
     assert desk.peer.authenticate(PIN) is None
-    assert b"\0\x20\xff\x80" in card.commands
+    wait_for(lambda: b"\0\x20\xff\x80" in card.commands, "the logout")

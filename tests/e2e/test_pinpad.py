@@ -47,7 +47,7 @@ def test_login_and_pin_change_with_no_pin_on_the_link(remote, way, kind):
         remote.token.type(*[PIN] * (kind == "piv"), "87654321", "87654321")
         assert terminal.finish("has been changed") == 0
     assert [enter(remote, PIN), enter(remote, "87654321")] == ["WrongPin", None]
-    assert not card.applet.pin.verified
+    wait_for(lambda: not card.applet.pin.verified, "the logout")
     traffic = b"".join(remote.token.traffic)
     assert (PIN.encode() in traffic, b"87654321" in traffic) == (False, False)
 
@@ -89,7 +89,7 @@ def test_firewall_is_no_wrong_pin_and_the_last_try_is_still_known(remote, status
     remote.token.type(PIN)
     assert attempt.result(30) is None
     remote.peer.expect(("Prompt", "use-pinpad", 1), AUTHENTICATED)
-    assert not card.applet.pin.verified
+    wait_for(lambda: not card.applet.pin.verified, "the logout")
 
 
 @pytest.mark.agent

@@ -131,7 +131,7 @@ def test_what_may_be_the_password_never_gets_the_last_try(desk, unlock):
     assert (unlock().answer(ANY_PROMPT, PASSWORD).code, card.pins_sent) == ("SUCCESS", 0)
 
 
-@pytest.mark.parametrize("way", ["change-pin", "login", "yes"])
+@pytest.mark.parametrize("way", ["change-pin", "login", "card-only"])
 def test_pin_that_has_been_given_letters_works_again(desk, unlock, way):
     card = enrol(desk)
     if way == "change-pin":
@@ -140,8 +140,8 @@ def test_pin_that_has_been_given_letters_works_again(desk, unlock, way):
         card.applet.pin.value = b"letters\xff"
     if way == "login":
         assert desk.run("login", "alice", "--pin-stdin", stdin="letters").returncode == 0
-    if way == "yes":
-        assert unlock().answer(PROMPT, "letters yes").code == "SUCCESS"
+    if way == "card-only":  # where no password could run `handlerd login`
+        assert Pam()(stack=CARD_ONLY).answer("PIN", "letters yes").code == "SUCCESS"
     assert (unlock().answer(PROMPT, "letters").code, passwords_tried(desk)) == ("SUCCESS", [])
 
 

@@ -134,5 +134,5 @@ def test_pin_change_at_the_keyboard(desk, card):
     assert desk.run("change-pin", "--pin-stdin", stdin=f"{PIN}\n12\n").returncode == 1
     assert card.pins_sent == 0
     assert desk.run("change-pin", "--pin-stdin", stdin=f"{PIN}\n24682468\n").returncode == 0
-    assert not card.applet.pin.verified
+    wait_for(lambda: not card.applet.pin.verified, "the logout")
     assert desk.peer.authenticate("24682468") is None

@@ -51,6 +51,7 @@ def test_reference_explains_every_error_reason_prompt_and_state():
         "profile",
         "ownership",
         "problem",
+        "name",
     }
     assert all(f'"{state}"' in XML for state in reader.TABLE | ownership.TABLE)
 
@@ -63,12 +64,12 @@ def test_service_has_exactly_the_members_of_the_reference(desk):
 
     for method in INTERFACE.iter("method"):
         body = [
-            {"s": "alice", "a{sv}": {}, "b": True}[a.get("type")]
+            {"s": "alice", "a{sv}": {}, "b": True, "u": 6}[a.get("type")]
             for a in method
             if a.get("direction") == "in"
         ]
         result = desk.peer.call(method.get("name"), signature(method, "in"), *body)
-        expected = None, False, "NotEnrolled", "NotExpected", "PermissionDenied"
+        expected = None, False, [], "NotEnrolled", "NotExpected", "PermissionDenied"
         assert result in expected, method.get("name")
 
     values = desk.peer.call("GetAll", "s", NAME, interface=PROPERTIES)
@@ -123,16 +124,16 @@ def test_malformed_calls_get_standard_errors(desk):
     assert call("Ping", interface="org.freedesktop.DBus.Peer") is None
 
 
-def test_open_attempts_are_limited(desk):
+def test_newest_attempt_displaces_the_oldest_of_eight(desk):
     desk.enrolled()
-    peers = [desk.new_peer() for _ in range(8)]
+    peers, attempts = [desk.new_peer() for _ in range(8)], []
     for peer in peers:
-        peer.login(wait=True)
+        attempts.append(peer.login(wait=True))
         peer.expect(("Prompt", "insert-card", -1))
     assert peers[0].authenticate(PIN) == "NotExpected"
-    assert desk.peer.authenticate(PIN) == "LimitExceeded"
-    peers[0].call("Cancel")
     assert desk.peer.authenticate(PIN) == "NoCard"
+    assert attempts[0].result(30) == "LimitExceeded"
+    assert not any(attempt.done() for attempt in attempts[1:])
 
 
 @pytest.mark.agent

@@ -20,6 +20,7 @@ from tests.support.peer import NAME, PATH, Peer
 READER, SECOND_READER = READERS
 PRESENTED = ("CardPresented", "alice", READER)
 AUTHENTICATED = ("Authenticated", "alice", READER)
+_MAY_BEGIN = (scard.SCARD_S_SUCCESS, scard.SCARD_W_RESET_CARD)
 
 
 def presented(card, reader=READER, user="alice", again=False):
@@ -105,7 +106,14 @@ class Desk(Stack):
         self.present(card, slot, user, again)
         assert self.peer.authenticate(PIN, user) is None
         self.peer.expect(("Authenticated", user, self.readers[slot]))
+        self.wait_for_logout(slot)
         return card
+
+    def wait_for_logout(self, slot=0):
+        """The daemon answers a login first, and ends its transaction after the card's logout."""
+        with other_program(reader=self.readers[slot]) as handle:
+            assert scard.SCardBeginTransaction(handle) in _MAY_BEGIN
+            scard.SCardEndTransaction(handle, scard.SCARD_LEAVE_CARD)
 
     def expect_locks(self, *locks):
         """Wait for these locks, and demand that there have been no others since the last call."""

@@ -9,7 +9,7 @@ from transitions import MachineError
 from handlerd.errors import Failure, Refusal
 from handlerd.machine import effects, events
 from handlerd.machine.core import Core
-from handlerd.machine.login import attempt
+from handlerd.machine.login import attempt, table
 from handlerd.machine.presence import ownership, reader
 from handlerd.machine.presence.history import History
 from handlerd.mechanism import Mechanism
@@ -83,7 +83,7 @@ def ownership_outcome(state, row):
 
 def login_outcome(state, row):
     emitted = []
-    model = attempt.Login(events.Begin(1, "alice"), emitted.append, None)
+    model = attempt.Login(events.Begin(1, "alice"), emitted.append, None, {})
     model.state, model.reader = state, reader.Reader("reader", emitted.append, None)
     model.reader.state, refusal = "present", Refusal(Failure.CARD_ERROR, "No.")
     detail = {
@@ -93,8 +93,9 @@ def login_outcome(state, row):
         "handler_next": Mechanism("sensor"),
         "ready": events.Ready(3),
         "declined": events.Refused(refusal, pin_sent=False),
+        "card_left": events.Refused(refusal, pin_sent=False),
     }.get(row.split()[0], refusal)
-    return outcome(attempt.CHART, model, emitted, row, detail)
+    return outcome(table.CHART, model, emitted, row, detail)
 
 
 @pytest.mark.parametrize(("state", "row", "cell"), cells("reader"))

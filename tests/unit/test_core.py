@@ -54,8 +54,8 @@ def test_pin_that_one_card_was_not_given_goes_to_the_next():
     core.handle(events.Examined(1, 1, events.Ready(1)))
     core.handle(events.PinEntered(1, "pin"))
     assert refuse(core, 1, Failure.LAST_TRY).ask is effects.Ask.LAST_TRY
-    assert core.handle(events.Confirmed(1)) == [effects.Examine(1, 1, "alice", "pin", True)]
-    assert refuse(core, 1, Failure.BLOCKED) == effects.Examine(1, 2, "alice", "pin", True)
+    assert core.handle(events.Confirmed(1)) == [effects.Verify(1, 1, "alice", 0, True, "pin")]
+    assert refuse(core, 1, Failure.BLOCKED) == effects.Verify(1, 2, "alice", 0, True, "pin")
 
 
 def test_anonymous_card_is_not_tried_while_another_is_still_being_read():
@@ -121,4 +121,4 @@ def test_fault_in_the_middle_of_a_removal_loses_no_other_removal(monkeypatch):
 
 def test_no_event_or_effect_shows_a_pin():
     carriers = (events.Begin(1, "a", "7777"), events.PinEntered(1, "7777"))
-    assert "7777" not in repr((*carriers, effects.Examine(1, 1, "a", "7777", False)))
+    assert "7777" not in repr((*carriers, effects.Verify(1, 1, "a", 0, False, "7777")))

@@ -60,7 +60,7 @@ class Rig:
             match effect:
                 case effects.Prompt(ask=effects.Ask.ENTER_PIN):
                     self.send(events.PinEntered(1, "pin"))
-                case effects.Examine(pin=None):
+                case effects.Check():
                     self.send(events.Examined(1, effect.insertion, events.Ready(3)))
                 case effects.Examine():
                     run.append(self.core.logins[1].reader.name)
@@ -111,7 +111,7 @@ def test_raising_and_dropping(ladder, steps, levels):
         (((SENSOR, BADGE, TOKEN),), "", 1, ["sensor", "slot", "token"]),
         (((SENSOR,), (BADGE,)), "+sensor", None, ["slot"]),
         (((SENSOR,), (BADGE,)), "+sensor", 1, ["sensor"]),
-        (((SENSOR,),), "+sensor", None, ["slot"]),
+        (((SENSOR,),), "+sensor", None, ["token"]),
     ],
 )
 def test_login_runs_what_is_missing_in_order_and_always_proves_something(ladder, held, level, run):
@@ -134,7 +134,7 @@ def test_one_pin_goes_to_the_lowest_card_that_is_missing():
     rig = Rig()
     rig.move("token", True)
     rig.move("slot", True)
-    assert [rig.log_in(pin="pin") for _ in range(3)] == [["token"], ["slot"], ["slot"]]
+    assert [rig.log_in(pin="pin") for _ in range(3)] == [["token"], ["slot"], ["token"]]
     rig.do("-token")
     assert rig.log_in(pin="pin") == ["slot"]
 
@@ -232,4 +232,4 @@ def test_pinpad_prompt_names_the_mechanism_and_waits_for_the_last_try(tries, fir
     rig.send(events.Confirmed(1))
     prompt, examine = rig.said[-2:]
     assert prompt.text.startswith("Type the token PIN on the reader's keypad")
-    assert (examine.pin, examine.last_try_confirmed) == ("", tries == 1)
+    assert (type(examine), examine.last_try_confirmed) == (effects.VerifyOnPad, tries == 1)

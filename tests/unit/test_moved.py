@@ -17,6 +17,7 @@ RELEASES = ("24ac2b4", "7f9e519")
 REMOVED = {
     "handlerd.lock.actions.command",
     "handlerd.lock.actions.lock",
+    "handlerd.lock.saved_debts.dump",
     "handlerd.lock.saved_debts.parse",
     "handlerd.machine.lock_events.Repeat",
 }

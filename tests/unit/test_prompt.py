@@ -1,10 +1,13 @@
 """The prompt that takes the PIN or the password, and who gets a pinpad."""
 
+from dataclasses import replace
+
 import pytest
 
 from handlerd.errors import Failure, Refusal
 from handlerd.machine import effects, events
 from handlerd.machine.events import Identity, Slot
+from handlerd.machine.login.entry import Pin, Shape
 from handlerd.mechanism import CARD, Mechanism
 from handlerd.text import pin_prompt
 from tests.unit.test_core import ALICE, ANONYMOUS, BOB, core_with
@@ -60,19 +63,22 @@ def test_digits_wait_a_moment_for_a_card_that_pcscd_has_not_noticed_yet():
     assert core.handle(events.Waited(1))[0].refusal.failure is Failure.NO_CARD
 
 
+DIGITS, LETTERS, UNKNOWN = Pin(Shape(False, 6)), Pin(Shape(True, 7)), Pin()
+
+
 @pytest.mark.parametrize(
-    ("card", "letters", "failure"),
+    ("card", "pins", "failure"),
     [
-        (ALICE, {"a": False, "other": True}, Failure.INVALID_PIN),
-        (ALICE, {"a": True}, Failure.WRONG_PIN),
-        (ALICE, {"a": None}, Failure.MAYBE_PASSWORD),
-        (ANONYMOUS, {"a": False}, Failure.INVALID_PIN),
-        (ANONYMOUS, {"a": False, "other": True}, Failure.WRONG_PIN),
+        (ALICE, {"a": DIGITS, "other": LETTERS}, Failure.INVALID_PIN),
+        (ALICE, {"a": LETTERS}, Failure.WRONG_PIN),
+        (ALICE, {"a": UNKNOWN}, Failure.MAYBE_PASSWORD),
+        (ANONYMOUS, {"a": DIGITS}, Failure.INVALID_PIN),
+        (ANONYMOUS, {"a": DIGITS, "other": LETTERS}, Failure.WRONG_PIN),
         (ANONYMOUS, {}, Failure.MAYBE_PASSWORD),
     ],
 )
-def test_text_with_letters_goes_by_what_is_known_of_the_pin(card, letters, failure):
-    core = at_the_prompt(card, pin_letters=letters)
+def test_text_with_letters_goes_by_what_is_known_of_the_pin(card, pins, failure):
+    core = at_the_prompt(replace(card, token=card.fingerprint), pins=pins)
     produced = core.handle(events.PinEntered(1, "letters")) + answer(core, Failure.WRONG_PIN)
     assert produced[-1].refusal.failure is failure
 
@@ -82,7 +88,8 @@ def test_unreadable_card_of_nobody_is_waited_for_only_by_a_likely_pin():
         core = core_with(None)
         core.handle(events.Unreadable(1, "Stuck."))
         assert asked(begin(core)) == ["enter-pin"]
-        assert isinstance(core.handle(events.PinEntered(1, text))[-1], last)
+        produced = core.handle(events.PinEntered(1, text)) + core.handle(events.Waited(1))
+        assert isinstance(produced[-1], last)
 
 
 def test_bare_enter_finds_a_pinpad_or_ends_the_attempt():
@@ -90,7 +97,11 @@ def test_bare_enter_finds_a_pinpad_or_ends_the_attempt():
         core = at_the_prompt(ALICE)
         core.handle(events.PinEntered(1, ""))
         last = answer(core, events.Ready(3, pinpad))[-1]
-        assert last.pin == "" if pinpad else last.refusal.failure is Failure.INVALID_PIN
+        assert (
+            isinstance(last, effects.VerifyOnPad)
+            if pinpad
+            else last.refusal.failure is Failure.INVALID_PIN
+        )
 
 
 def test_pin_goes_to_the_card_that_the_prompt_was_for():
@@ -142,7 +153,7 @@ def test_pinpad_is_refused_to_a_caller_who_is_not_at_the_machine():
 def test_pinpad_of_a_card_that_is_passed_over_is_not_used_for_the_next():
     begin(core := core_with(BOB, ALICE))
     answer(core, events.Ready(3, pinpad=True), 2)
-    assert answer(core, Failure.BLOCKED, 2) == [effects.Examine(1, 1, "alice", None, False)]
+    assert answer(core, Failure.BLOCKED, 2) == [effects.Check(1, 1, "alice", 0)]
 
 
 def test_pin_of_a_card_that_does_not_count_here_is_not_taken_for_a_password():
@@ -179,7 +190,7 @@ def test_busy_card_of_an_unknown_owner_leaves_the_way_to_the_password_open():
     ("text", "sent"), [("twelve bytes", True), ("thirteen bytes", False), ("123456", False)]
 )
 def test_long_pin_is_told_from_a_password_by_its_length(text, sent):
-    begin(core := core_with(ALICE), pin_letters={"a": True}, long_pins={"a": 12})
+    begin(core := core_with(ALICE), pins={"a": Pin(Shape(True, 12))})
     assert asked(answer(core, events.Ready(3))) == ["long-pin", "enter-pin"]
     assert isinstance(core.handle(events.PinEntered(1, text))[-1], effects.Examine) == sent
 

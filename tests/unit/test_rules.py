@@ -66,7 +66,8 @@ class Rules(RuleBasedStateMachine):
                     self.cards[name], self.owners[name] = (counter, insertion), ""
                 case effects.Examine():
                     assert effect.attempt in self.open
-                    assert not effect.pin or self.pins[effect.attempt] > 0, "one VERIFY a PIN"
+                    typed = isinstance(effect, effects.Verify)
+                    assert not typed or self.pins[effect.attempt] > 0, "one VERIFY a PIN"
                     self.jobs.append(effect)
                 case effects.Authenticated(user, name):
                     assert proof, "rule 1"
@@ -193,11 +194,11 @@ class Rules(RuleBasedStateMachine):
         job = pick(self.jobs, back)
         self.jobs.remove(job)
         if isinstance(outcome, events.Refused) and outcome.pin_sent:
-            if outcome.refusal.failure is Failure.LAST_TRY or job.pin is None:
+            if outcome.refusal.failure is Failure.LAST_TRY or isinstance(job, effects.Check):
                 outcome = events.Refused(outcome.refusal, False)
             elif self.holding(job.insertion):
                 self.pins[job.attempt] -= 1
-        proof = job if outcome == events.Proved() and job.pin is not None else None
+        proof = job if outcome == events.Proved() and not isinstance(job, effects.Check) else None
         self.send(events.Examined(job.attempt, job.insertion, outcome), proof=proof)
 
     @rule(user=users)

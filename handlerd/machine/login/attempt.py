@@ -6,91 +6,19 @@ outlives a reinsertion or a sleep at the prompt.
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 
 from handlerd.errors import Failure, Refusal, bad_setup
 from handlerd.machine import effects
-from handlerd.machine.chart import ELSE, IGNORED, STAY, Chart, Row, Table, ignoring
+from handlerd.machine.effects import Ask
 from handlerd.machine.events import Begin, Identity, Outcome, Proved, Ready, Refused
-from handlerd.machine.login.advice import with_next_step
-from handlerd.machine.login.entry import Entry, not_like_the_pin
+from handlerd.machine.login import choice, entry
+from handlerd.machine.login.access import may_reach
+from handlerd.machine.login.entry import Entry, Kind, Verdict
 from handlerd.machine.login.levels import Levels
+from handlerd.machine.login.table import CHART, TABLE
+from handlerd.machine.login.wording import Wording
 from handlerd.machine.presence.reader import Reader
 from handlerd.mechanism import CARD, Mechanism
-from handlerd.text import LAST_TRY, pad_prompt, pin_prompt, tries_notice
-
-_FAILS = ("failed", "finish")
-_OPEN: Row = {
-    # Answers from the caller, a card or a handler may come late, or twice.
-    **ignoring("pin_entered", "confirmed", "heard", "touch_wanted", "ready", "proved", "declined"),
-    "waited": (STAY, "lose_patience"),
-    "refused": _FAILS,
-    "cancelled": _FAILS,
-}
-_LOOKS: Row = {
-    **_OPEN,
-    "card_found": {
-        "has_entry": ("verifying", "take_card", "examine"),
-        ELSE: ("checking", "take_card", "examine"),
-    },
-    "no_card": ("waiting_for_card", "ask_for_card"),
-    "wrong_card": ("wrong_card", "ask_for_other_card"),
-    "ask_anyway": ("waiting_for_pin", "explain", "ask_for_pin"),
-    "handler_next": ("waiting_for_handler", "ask_handler"),
-    "satisfied": ("succeeded", "finish"),
-}
-# One entry of a PIN goes to one card, once. Otherwise the next card gets its turn.
-_DECLINED = {"is_final": ("failed", "take_refusal"), ELSE: ("looking", "pass_over_card")}
-
-TABLE: Table = {
-    "looking": _LOOKS,
-    "waiting_for_card": {**_LOOKS, "no_card": IGNORED},
-    "wrong_card": {**_LOOKS, "wrong_card": IGNORED},
-    "checking": {
-        **_OPEN,
-        "ready": {
-            "pad_forbidden": ("looking", "pass_over_pad"),
-            "pad_last_try": ("confirming", "warn", "take_pad", "ask_for_confirmation"),
-            "has_pad": ("verifying", "warn", "take_pad", "examine"),
-            "bare_enter": ("looking", "pass_over_keyboard"),
-            ELSE: ("waiting_for_pin", "warn", "ask_for_pin"),
-        },
-        "declined": _DECLINED,
-        "waited": {
-            "delays_prompt": ("looking", "lose_patience", "drop_card"),
-            ELSE: (STAY, "lose_patience"),
-        },
-        "card_left": ("looking", "drop_card"),
-    },
-    "waiting_for_pin": {
-        **_OPEN,
-        "pin_entered": ("looking", "take_pin", "drop_card"),
-        "card_left": (STAY, "drop_card"),
-    },
-    "verifying": {
-        **_OPEN,
-        "touch_wanted": (STAY, "ask_for_touch"),
-        # The one path into `authenticated`.
-        "proved": {
-            "is_owner": ("looking", "grant", "warn_late", "note_done", "drop_card"),
-            ELSE: ("failed", "refuse_stranger"),
-        },
-        "declined": {"may_confirm": ("confirming", "ask_for_confirmation"), **_DECLINED},
-        "card_left": _FAILS,
-    },
-    "confirming": {
-        **_OPEN,
-        "confirmed": ("looking", "confirm", "drop_card"),
-        "card_left": (STAY, "drop_card"),
-    },
-    "waiting_for_handler": {
-        **_OPEN,
-        "heard": {"handler_agrees": ("looking", "note_done"), ELSE: _FAILS},
-    },
-    "succeeded": {},
-    "failed": {},
-}
-CHART = Chart(TABLE)
 
 # Failures after which no other card is tried.
 _FINAL = (
@@ -100,36 +28,37 @@ _FINAL = (
     Failure.CARD_REMOVED,
     Failure.INTERNAL,
 )
-_ANY_CARD = Mechanism("")  # on no level, so no other mechanism takes cards from it
 # Seconds. The first is the longest that a card may delay a prompt that also takes the password.
 _FOR_A_PROMPT, _FOR_A_CHECK, _FOR_A_PIN = 0.5, 1.0, 3.0
 
 
 class Login:
     def __init__(
-        self, begin: Begin, emit: Callable[[effects.Effect], None], levels: Levels
+        self,
+        begin: Begin,
+        emit: Callable[[effects.Effect], None],
+        levels: Levels,
+        last_used: dict[str, str],
     ) -> None:
+        """`last_used` has the token of each account's last login, and is shared."""
         self.state = "looking"
-        self.attempt = begin.attempt
-        self.user = begin.user
-        self.may_use_pad = begin.pinpad
+        self.attempt, self.user, self.may_use_pad = begin.attempt, begin.user, begin.pinpad
         self.reader: Reader | None = None
         self.insertion = 0
         self.mechanism = CARD  # the one whose turn it is
-        self._levels = levels
+        self._begin, self._emit, self._levels, self._last_used = begin, emit, levels, last_used
+        self._wording = Wording(begin, emit)
         self._done: list[Mechanism] = []
-        self._last_reader = ""
-        self._begin = begin
-        self._entry = None if begin.pin is None else Entry(begin.pin)
-        self._or_password = begin.or_password and not begin.wait  # until a card has been proved
-        self._asked = False
-        self._may_be_accepted = False  # the card has the text, and has not rejected it
-        self._long_pin = bool(begin.long_pins)  # may be expected
-        self._patient = True  # until the time of the last `Wait` is over
-        self._warning = ""  # the last one that was given
-        self._pad_prompt: effects.Prompt | None = None
+        self._own_cards: list[Reader] = []  # those that count for this mechanism
         self._passed_over: dict[tuple[int, Identity], Refusal] = {}
-        self._emit = emit
+        self._last_reader = self._prompted_for = ""
+        self._or_password = begin.or_password and not begin.wait  # until a card has been proved
+        self._patient = True  # until the time of the last `Wait` is over
+        # What the person has answered, for this mechanism.
+        self._asked = self._confirmed = self._rejected = False
+        self._text = begin.pin
+        self._pad: Ready | None = None
+        self._verdict = Verdict.NOTHING
         if self._or_password:
             self._wait()
 
@@ -139,7 +68,7 @@ class Login:
 
     @property
     def on_pad(self) -> bool:
-        return self.state == "verifying" and self._entry is not None and not self._entry.text
+        return self.state == "verifying" and self.pad_chosen(None)
 
     @property
     def _which_pin(self) -> str:
@@ -151,9 +80,10 @@ class Login:
     def review(self, readers: Iterable[Reader], no_card: Refusal) -> None:
         """React to changes in the readers. Called after every event."""
         if self.reader and self.reader.insertion != self.insertion and not self.over:
-            self.fire("card_left", _removed())
+            self.fire("card_left", Refused(_removed(), pin_sent=False))
         if "card_found" in TABLE[self.state]:
-            self._go_on([reader for reader in readers if reader.state != "empty"], no_card)
+            cards = [r for r in readers if r.state != "empty" and may_reach(r, self._begin)]
+            self._go_on(cards, no_card)
 
     def heard(self, mechanism: Mechanism, success: bool, otherwise: str) -> None:
         """Take a handler's report, if it is that mechanism's turn."""
@@ -166,10 +96,9 @@ class Login:
         self.fire({Ready: "ready", Proved: "proved", Refused: "declined"}[type(outcome)], outcome)
 
     def _go_on(self, cards: list[Reader], no_card: Refusal) -> None:
-        level = self._begin.level or self._levels.usual
-        step = self._next_step(level, cards)
-        if level > len(self._levels.ladder):
-            self.fire("refused", bad_setup(f"There is no level {level}."))
+        step = choice.next_mechanism(self._begin, self._levels, self._done, cards)
+        if (self._begin.level or 0) > len(self._levels.ladder):
+            self.fire("refused", bad_setup(f"There is no level {self._begin.level}."))
         elif step is None:
             self.fire("satisfied")
         elif step in self._done:
@@ -179,50 +108,31 @@ class Login:
             self.fire("handler_next", step)
         else:
             if step != self.mechanism and self._begin.pin is None:
-                self._entry = self._pad_prompt = None  # it was meant for another card
+                self._text = self._pad = None  # it was meant for another card
             self.mechanism = step
-            if self._begin.or_password and any(map(self._may_have_the_pin_of, cards)):
-                no_card = Refusal(Failure.MECHANISM_FAILED, f"Insert your {step.name} too.")
             # One that has not been read yet may turn out to count.
-            unread = [card for card in cards if card.state in ("identifying", "resuming")]
-            self._choose([c for c in cards if c in unread or self._levels.counts(c, step)], no_card)
-
-    def _next_step(self, level: int, cards: list[Reader]) -> Mechanism | None:
-        if self._begin.pin is None:
-            return self._levels.next_step(self.user, level, self._done)
-        if self._done:
-            return None
-        # One PIN is for one card: the first that is missing and at hand, or else any.
-        ours = [card for card in cards if self._owns(card) or not card.ownership.likely_users]
-        missing = (
-            mechanism
-            for mechanism in self._levels.required(len(self._levels.ladder))
-            if not self._levels.holds(self.user, mechanism)
-            and any(self._levels.counts(card, mechanism) for card in ours)
-        )
-        return next(missing, _ANY_CARD)
-
-    def _owns(self, card: Reader) -> bool:
-        return self.user in card.ownership.likely_users
-
-    def _may_have_the_pin_of(self, card: Reader) -> bool:
-        """Whether the text may be this card's PIN. If so, it must not be tried as the password."""
-        fits = self._entry.fits(card, self._begin) if self._entry else self._done
-        return self._owns(card) and bool(fits)
+            counting = [c for c in cards if _is_unread(c) or self._levels.counts(c, step)]
+            if self._begin.or_password and any(map(self._may_have_its_pin, {*cards} - {*counting})):
+                no_card = Refusal(Failure.MECHANISM_FAILED, f"Insert your {step.name} too.")
+                self._verdict = Verdict.PIN
+            last_used = self._last_used.get(self.user, "")
+            self._choose(
+                choice.in_order(counting, self.user, last_used, self._prompted_for), no_card
+            )
 
     def _choose(self, cards: list[Reader], no_card: Refusal) -> None:
-        # The own cards first; then the one that the prompt was for; then the one inserted last.
-        cards.sort(key=lambda c: (not self._owns(c), c.name != self._last_reader, -c.insertion))
-        if cards and self._owns(cards[0]):
-            # Beside an own card, one that hides its certificate is a stranger's: no PIN for it.
-            cards = [c for c in cards if c.identity.fingerprint or c.ownership.likely_users]
+        self._own_cards = [card for card in cards if choice.owns(self.user, card)]
         refusals = {card: why for card in cards if (why := self._why_not(card))}
         untried = [card for card in cards if card not in refusals]
-        settled = [card for card in untried if card.state in ("present", "authenticated")]
-        if self._or_password and not self._entry and not (untried and self._patient):
-            self._ask_without_a_card(_most_useful(refusals))
+        settled = [card for card in untried if not _is_unread(card)]
+        answered = self._text is not None or self._pad
+        if self._or_password and not answered and not (untried and self._patient):
+            if self._asked:  # the answer was a bare Enter, and no pinpad has turned up
+                self.fire("refused", _nothing_typed())
+            else:
+                self.fire("ask_anyway", _most_useful(refusals))
         # A card that is still being read may be the right one: wait before trying a stranger's.
-        elif settled and (self._owns(settled[0]) or settled == untried):
+        elif settled and (settled[0] in self._own_cards or settled == untried):
             self.fire("card_found", settled[0])
         elif not untried:
             self._give_up_or_wait(refusals, no_card)
@@ -231,26 +141,15 @@ class Login:
         """The reason to leave this card out, if there is one."""
         if refusal := self._passed_over.get((card.insertion, card.identity)):
             return refusal
-        fits = self._entry and self._entry.fits(card, self._begin)
-        if fits is False:
-            return not_like_the_pin()
+        kind = self._entry_for(card).kind if self._text is not None else None
+        if kind is Kind.PASSWORD:
+            return entry.not_like_the_pin(self._begin.wait)
         # It has failed to be read, and may be stuck. Only a likely PIN is worth waiting for it.
         unreadable = card.state == "present" and not card.identity.profile
-        if self._or_password and unreadable and not fits and self.user not in card.ownership.users:
+        strange = unreadable and self.user not in card.ownership.users
+        if self._or_password and strange and kind is not Kind.PIN:
             return Refusal(Failure.WRONG_CARD, card.ownership.problem)
         return None
-
-    def _in_doubt(self) -> bool:
-        """Whether the text that is going to the card could just as well be the password."""
-        if not (self._or_password and self._entry and self.reader):
-            return False
-        return self._entry.fits(self.reader, self._begin) is None
-
-    def _ask_without_a_card(self, refusal: Refusal | None) -> None:
-        if self._asked:  # the answer was a bare Enter, and no pinpad has turned up
-            self.fire("refused", _nothing_typed())
-        else:
-            self.fire("ask_anyway", refusal)
 
     def _give_up_or_wait(self, refusals: dict[Reader, Refusal], no_card: Refusal) -> None:
         telling = _most_useful(refusals)
@@ -260,15 +159,26 @@ class Login:
         # A card that could not be read at all is tried again once it has been.
         hopeless = any(c.identity.profile and _most_useful({c: why}) for c, why in refusals.items())
         if self._or_password:
+            kind = self._entry_for(None).kind
+            if reason.failure is Failure.UNAVAILABLE and kind is Kind.PIN:  # a card may be in
+                self._verdict = max(self._verdict, Verdict.UNKNOWN)
             # pcscd may not have noticed yet that the card is back.
-            if telling or not (self._patient and self._entry and self._entry.is_digits):
+            if telling or not self._patient or kind is Kind.PASSWORD:
                 self.fire("refused", reason)
-        elif self._asked and self._entry:
+        elif self._asked and self._text is not None:
+            self._verdict = self._verdict if refusals else Verdict.PIN
             self.fire("refused", reason if refusals else _removed())
         elif hopeless or not self._begin.wait:
             self.fire("refused", reason)
         else:
             self.fire("wrong_card" if refusals else "no_card", reason)
+
+    def _entry_for(self, card: Reader | None) -> Entry:
+        return choice.entry_for(self._text or "", card, self._begin)
+
+    def _may_have_its_pin(self, card: Reader) -> bool:
+        typed_it = self._entry_for(card).kind is Kind.PIN if self._text else self._done
+        return choice.owns(self.user, card) and bool(typed_it)
 
     def _wait(self) -> None:
         self._patient = True
@@ -276,8 +186,11 @@ class Login:
 
     # The guards of the table.
 
-    def has_entry(self, _: object) -> bool:
-        return bool(self._entry)
+    def pad_chosen(self, _: object) -> bool:
+        return bool(self._pad) or self._begin.pin == ""
+
+    def has_text(self, _: object) -> bool:
+        return self._text is not None
 
     def pad_forbidden(self, ready: Ready) -> bool:
         return ready.pinpad and not self.may_use_pad
@@ -291,6 +204,11 @@ class Login:
     def bare_enter(self, _: object) -> bool:
         return self._asked and self._or_password
 
+    def would_repeat(self, _: object) -> bool:
+        """Some lockers give every prompt the same text, which would cost a second card a try."""
+        begin = self._begin
+        return begin.service is not None and not begin.level and self._verdict is Verdict.PIN
+
     def delays_prompt(self, _: object) -> bool:
         return self._or_password and not self._asked
 
@@ -298,11 +216,20 @@ class Login:
         return bool(self.reader and self.reader.ownership.may_log_in(self.user))
 
     def may_confirm(self, refused: Refused) -> bool:
-        last_try = refused.refusal.failure is Failure.LAST_TRY
-        return last_try and self._begin.pin is None and not self._in_doubt()
+        is_pin = self._pad or self._entry_for(self.reader).kind is Kind.PIN
+        return (
+            refused.refusal.failure is Failure.LAST_TRY and self._begin.pin is None and bool(is_pin)
+        )
 
     def is_final(self, refused: Refused) -> bool:
-        return refused.pin_sent or refused.refusal.failure in _FINAL
+        """A PIN that was typed for the token in use must not cost the spare a try."""
+        spares = [card.name for card in self._own_cards if card is not self.reader]
+        spare_is_next = self._asked and self.reader in self._own_cards and spares
+        unmeant = spare_is_next and self._text and self._prompted_for not in spares
+        return refused.pin_sent or refused.refusal.failure in _FINAL or bool(unmeant)
+
+    def says_yes(self, reply: str) -> bool:
+        return entry.says_yes(reply, self._text or "")
 
     def handler_agrees(self, refusal: Refusal | None) -> bool:
         return refusal is None
@@ -312,17 +239,74 @@ class Login:
     def lose_patience(self, _: object) -> None:
         self._patient = False
 
+    def take_card(self, reader: Reader) -> None:
+        self.reader, self.insertion, self._last_reader = reader, reader.insertion, reader.name
+
+    def drop_card(self, _: object) -> None:
+        self.reader, self.insertion = None, 0
+
+    def take_pin(self, text: str) -> None:
+        """Each card gets another chance. After a bare Enter, a pinpad is looked for."""
+        self._text = text if text or not self._or_password else None
+        self._verdict = Verdict.PASSWORD if text else Verdict.NOTHING
+        self._passed_over.clear()
+        if self._or_password:
+            self._wait()
+
+    def take_pad(self, ready: Ready) -> None:
+        self._pad = ready
+
+    def confirm(self, _: object) -> None:
+        self._confirmed = True
+
+    def check(self, _: object) -> None:
+        patience = 0.0 if self._or_password else _FOR_A_PIN if self._begin.wait else _FOR_A_CHECK
+        self._emit(effects.Check(self.attempt, self.insertion, self.user, patience))
+
+    def verify(self, _: object) -> None:
+        typed = self._entry_for(self.reader)
+        job = self.attempt, self.insertion, self.user, 0 if typed.like_password else _FOR_A_PIN
+        self._emit(effects.Verify(*job, self._confirmed or typed.confirmed, typed.text))
+
+    def verify_on_pad(self, _: object) -> None:
+        if self._pad:
+            self._wording.ask_on_pad(self._which_pin, self._pad.tries_left)
+        job = self.attempt, self.insertion, self.user, _FOR_A_PIN
+        self._emit(effects.VerifyOnPad(*job, self._confirmed))
+
     def grant(self, _: object) -> None:
         assert self.reader
+        self._last_used[self.user] = self.reader.ownership.owner.token
+        self._verdict = Verdict.PIN if self._text else self._verdict
         self.reader.fire("proved", self.user)
 
-    def refuse_stranger(self, _: object) -> None:
-        self.finish(Refusal(Failure.WRONG_CARD, "This is not your card."))
+    def note_done(self, _: object) -> None:
+        self._done.append(self.mechanism)
+        self._or_password &= self.reader is None
+        self._text = self._pad = None
+        self._asked = self._confirmed = False
+        if self._or_password:
+            self._wait()
 
-    def take_refusal(self, refused: Refused) -> None:
-        rejected = refused.refusal.failure in (Failure.WRONG_PIN, Failure.BLOCKED)
-        self._may_be_accepted = refused.pin_sent and not rejected
-        self.finish(refused.refusal)
+    def judge(self, refused: Refused) -> None:
+        """What this card's refusal says about the text."""
+        assert self.reader
+        failure, sent = refused.refusal.failure, refused.pin_sent
+        if self._text:
+            card, typed = self.reader, self._entry_for(self.reader)
+            own = bool(card.identity.profile or card.ownership.users or card.state == "empty")
+            self._verdict = max(
+                self._verdict, entry.verdict_of(self._text, typed, failure, sent, own)
+            )
+            self._rejected |= entry.is_rejection(failure, sent)
+        elif self._pad and not failure.is_the_pads:  # Cancel on the pad leads to the password
+            self._verdict = Verdict.PIN
+
+    def pass_over_card(self, refused: Refused) -> None:
+        assert self.reader
+        self._passed_over[self.insertion, self.reader.identity] = refused.refusal
+        self._pad = None
+        self.drop_card(None)
 
     def pass_over_pad(self, _: object) -> None:
         self.pass_over_card(Refused(not_at_the_machine(), pin_sent=False))
@@ -330,88 +314,48 @@ class Login:
     def pass_over_keyboard(self, _: object) -> None:
         self.pass_over_card(Refused(_nothing_typed(), pin_sent=False))
 
-    def take_card(self, reader: Reader) -> None:
-        self.reader, self.insertion = reader, reader.insertion
-        self._last_reader = reader.name
+    def take_refusal(self, refused: Refused) -> None:
+        self.finish(refused.refusal)
 
-    def drop_card(self, _: object) -> None:
-        self.reader, self.insertion = None, 0
+    def refuse_stranger(self, _: object) -> None:
+        self._verdict = Verdict.PIN
+        self.finish(Refusal(Failure.WRONG_CARD, "This is not your card."))
 
-    def pass_over_card(self, refused: Refused) -> None:
-        assert self.reader
-        refusal = refused.refusal
-        self._passed_over[self.insertion, self.reader.identity] = self._for_password_caller(refusal)
-        if self._pad_prompt:
-            self._entry = self._pad_prompt = None
-        self.drop_card(None)
+    def refuse_second_card(self, _: object) -> None:
+        problem = "Another card is needed too; try again with its PIN."
+        self.finish(Refusal(Failure.MECHANISM_FAILED, problem))
 
-    def take_pin(self, text: str) -> None:
-        """Each card gets another chance. After a bare Enter, a pinpad is looked for."""
-        self._entry = Entry.typed(text) if text or not self._or_password else None
-        self._passed_over.clear()
-        if self._or_password:
-            self._wait()
+    def keep_last_try(self, reply: str) -> None:
+        """A locker that repeats itself would give the PIN to the password module next."""
+        repeats = self._text and reply.startswith(self._text)
+        self._verdict = Verdict.PIN if repeats else Verdict.NOTHING
+        self.finish(Refusal(Failure.CANCELLED, "The PIN was not sent."))
 
-    def take_pad(self, ready: Ready) -> None:
-        self._entry, tries_left = Entry(""), ready.tries_left
-        text = pad_prompt(tries_left, f"the {self._which_pin}")
-        self._pad_prompt = effects.Prompt(self.attempt, effects.Ask.USE_PINPAD, text, tries_left)
-
-    def confirm(self, _: object) -> None:
-        self._entry = replace(self._entry or Entry(""), confirmed=True)
-
-    def examine(self, _: object) -> None:
-        if self._pad_prompt:
-            self._emit(self._pad_prompt)
-        pin, confirmed = (self._entry.text, self._entry.confirmed) if self._entry else (None, False)
-        if self._or_password and (not self._entry or self._in_doubt()):
-            patience = 0.0
-        else:
-            patience = _FOR_A_PIN if self._entry or self._begin.wait else _FOR_A_CHECK
-        self._emit(
-            effects.Examine(self.attempt, self.insertion, self.user, pin, confirmed, patience)
-        )
-
-    def note_done(self, _: object) -> None:
-        self._done.append(self.mechanism)
-        self._or_password &= self.reader is None
-        self._entry, self._pad_prompt, self._asked = None, None, False
-        if self._or_password:
-            self._wait()
+    def stop(self, refusal: Refusal) -> None:
+        """The attempt is ended from outside, while a card may be about to get the text."""
+        if self._text:
+            self._verdict = max(self._verdict, Verdict.PIN if self.reader else Verdict.PASSWORD)
+        self.finish(refusal)
 
     def finish(self, refusal: Refusal | None) -> None:
-        refusal = refusal and self._for_password_caller(self._with_advice(refusal))
-        self._emit(effects.Finish(self.attempt, self.user, self._last_reader, refusal))
-
-    def _with_advice(self, refusal: Refusal) -> Refusal:
-        """For the PAM module. Other callers show a failure in their own way."""
-        return with_next_step(refusal, self._or_password) if self._begin.or_password else refusal
-
-    def _for_password_caller(self, refusal: Refusal) -> Refusal:
-        """Tell a caller that takes passwords whether the text may still be one."""
-        plain = (Failure.INVALID_PIN, Failure.WRONG_CARD, Failure.CANCELLED, Failure.CARD_REMOVED)
-        if refusal.failure in plain or self._may_be_accepted:
-            return refusal
-        if self._in_doubt():
-            return Refusal(Failure.MAYBE_PASSWORD, str(refusal))
-        if (
-            self._or_password
-            and self.reader
-            and not self.reader.identity.profile
-            and not self.reader.ownership.users
-        ):
-            return Refusal(Failure.UNAVAILABLE, str(refusal))  # nobody knows whose card it is
-        return refusal
+        password, shown = None, False
+        if refusal:
+            like_pin = bool(self._text) and self._entry_for(None).kind is Kind.PIN
+            refusal, shown = self._wording.refuse(
+                refusal, self._verdict, self._or_password, like_pin
+            )
+        if self._text and self._verdict in (Verdict.PASSWORD, Verdict.UNKNOWN):
+            password = self._begin.password.learned(self._text, self._rejected)
+        self._emit(
+            effects.Finish(self.attempt, self.user, self._last_reader, refusal, password, shown)
+        )
 
     # The actions that speak to the person.
 
     def warn(self, _: object) -> None:
         """Pass on what the card's owner should know, such as that it expires soon."""
-        assert self.reader
-        card = self.reader.ownership
-        if card.may_log_in(self.user) and card.problem not in ("", self._warning):
-            self._warning = card.problem
-            self._prompt(effects.Ask.NOTICE, card.problem)
+        if self.reader and self.is_owner(None):
+            self._wording.notice(self.reader.ownership.problem)
 
     def warn_late(self, _: object) -> None:
         """For a card that was not read until after the prompt."""
@@ -420,48 +364,40 @@ class Login:
 
     def explain(self, refusal: Refusal | None) -> None:
         if refusal:
-            self._prompt(effects.Ask.NOTICE, str(self._with_advice(refusal)))
+            self._wording.explain(refusal, self._or_password)
 
     def ask_handler(self, mechanism: Mechanism) -> None:
         self.mechanism = mechanism
-        self._prompt(effects.Ask.USE_HANDLER, f"Waiting for the {mechanism.name} check.")
+        self._wording.say(Ask.USE_HANDLER, f"Waiting for the {mechanism.name} check.")
         self._emit(effects.AskHandler(self.attempt, mechanism, self.user))
 
     def ask_for_card(self, _: object) -> None:
-        self._prompt(effects.Ask.INSERT_CARD, f"Insert your {self.mechanism.name}.")
+        self._wording.say(Ask.INSERT_CARD, f"Insert your {self.mechanism.name}.")
 
     def ask_for_other_card(self, refusal: Refusal) -> None:
-        self._prompt(effects.Ask.WRONG_CARD, f"{refusal} Insert your {self.mechanism.name}.")
+        self._wording.say(Ask.WRONG_CARD, f"{refusal} Insert your {self.mechanism.name}.")
 
     def ask_for_pin(self, detail: object) -> None:
-        tries, self._asked = None, True
-        if isinstance(detail, Ready) and self.reader:
-            unknown = self._begin.pin_letters.get(self.reader.identity.fingerprint) is None
-            tries, self._long_pin = (
-                detail.tries_left,
-                self._long_pin or (detail.long_pin and unknown),
-            )
-        if self._begin.late_notices and (notice := tries_notice(tries)):  # KDE shows no prompt
-            self._prompt(effects.Ask.NOTICE, notice, tries)
-        if self._begin.or_password and self._long_pin:
-            self._prompt(effects.Ask.LONG_PIN, "")
-        text = pin_prompt(tries, self._which_pin, self._or_password)
-        self._prompt(effects.Ask.ENTER_PIN, text, tries)
+        self._asked, card = True, self.reader and self.reader.ownership
+        self._prompted_for = self.reader.name if self.reader else ""
+        tries = detail.tries_left if isinstance(detail, Ready) else None
+        name = card.name if card and len(self._own_cards) > 1 else ""
+        pin = card.pin or entry.Pin(may_be_long=False) if card else None
+        self._wording.ask_for_pin(self._which_pin, name, tries, self._or_password, pin)
 
     def ask_for_confirmation(self, _: object) -> None:
-        self._prompt(effects.Ask.LAST_TRY, LAST_TRY, 1)
+        self._wording.ask_for_confirmation(typed=bool(self._text))
 
     def ask_for_touch(self, _: object) -> None:
-        # The first release's PAM module takes any new prompt for a wait, which may be over.
-        if self._begin.pin is None and (self._begin.late_notices or not self._begin.wait):
-            self._prompt(effects.Ask.TOUCH, "Touch the key.")
-
-    def _prompt(self, ask: effects.Ask, text: str, tries_left: int | None = None) -> None:
-        self._emit(effects.Prompt(self.attempt, ask, text, tries_left))
+        self._wording.ask_for_touch()
 
 
 def not_at_the_machine() -> Refusal:
     return Refusal(Failure.PAD_ABORTED, "The keypad is only for the person at this machine.")
+
+
+def _is_unread(card: Reader) -> bool:
+    return card.state in ("identifying", "resuming")
 
 
 def _most_useful(refusals: dict[Reader, Refusal]) -> Refusal | None:

@@ -23,6 +23,7 @@ from handlerd.machine.events import (
     NotEnrolled,
     Unreadable,
 )
+from handlerd.machine.login.entry import Pin
 from handlerd.machine.presence.history import History
 
 _IDENTIFIED = {
@@ -111,6 +112,8 @@ class Ownership:
         self.shown = Identity()  # the profile and the fingerprint that this card has shown
         self.owner = Identity()  # the card that it is known or presumed to be
         self.kept = kept  # with the owners that it had, whom no answer confirms just now
+        self.pin: Pin | None = None  # once the card has shown its key
+        self.tries_left: int | None = None  # as the last login found them
         self._answer = Identified(insertion, known, keys=frozenset({known.fingerprint}) - {""})
         self._emit = emit
         self._history = history
@@ -128,6 +131,10 @@ class Ownership:
     def likely_users(self) -> tuple[str, ...]:
         """The same, unless they are presumed from the ATR alone, which many cards share."""
         return self.users if self.owner.fingerprint else ()
+
+    @property
+    def name(self) -> str:
+        return self._answer.name
 
     def may_log_in(self, user: str) -> bool:
         return self.state == "known" and user in self.owner.users

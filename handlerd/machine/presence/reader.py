@@ -3,9 +3,21 @@
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import replace
 
+from handlerd.errors import Refusal
 from handlerd.machine import effects
 from handlerd.machine.chart import ELSE, IGNORED, STAY, Chart, Row, Table, ignoring
-from handlerd.machine.events import Fact, Identified, Identity, Reason, Slot, Watched
+from handlerd.machine.events import (
+    Fact,
+    Identified,
+    Identity,
+    Outcome,
+    Proved,
+    Ready,
+    Reason,
+    Refused,
+    Slot,
+    Watched,
+)
 from handlerd.machine.presence.history import History
 from handlerd.machine.presence.ownership import Ownership
 
@@ -122,6 +134,13 @@ class Reader:
     def deauthenticate(self, users: Collection[str], reason: Reason) -> None:
         if ended := [user for user in self.proved if user in users]:
             self.fire("deauthenticated", (ended, reason))
+
+    def note_tries(self, outcome: Outcome) -> None:
+        match outcome:
+            case Proved():
+                self.ownership.tries_left = None
+            case Ready(int(tries)) | Refused(Refusal(tries_left=int(tries))):
+                self.ownership.tries_left = tries
 
     def hear(self, fact: Fact) -> None:
         self.fire("learned", fact)

@@ -1,47 +1,59 @@
-"""Whether a card's PIN has letters, and the length of a long one, as last seen.
+"""What is known of each token's PIN and each account's password, in `history/`.
 
-A prompt takes the PIN or the password. Knowing that the PIN has only digits keeps a password from
-costing a try. Each answer is a file, `history/CARD.digits` or `history/CARD.letters`. It is empty,
-unless the PIN has more than 8 bytes: then it has as many zero bytes as the PIN has bytes.
+A prompt takes the PIN or the password, and these facts keep a password from costing a try.
 """
 
-import os
+import hashlib
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 
-from handlerd import files
-from handlerd.machine.login.entry import long_length
+from handlerd import files, state_file
+from handlerd.machine.login.entry import Shape
 
-_SUFFIXES = {False: "digits", True: "letters"}
+
+@dataclass(frozen=True)
+class Secret:
+    shape: Shape | None = None
+    tries_left: int | None = None  # of a card that does not tell them, after a wrong PIN
+    rejected: bool = False  # a card has rejected this password
 
 
 class PinKinds:
     def __init__(self, state_dir: Path) -> None:
         self._directory = state_dir / "history"
 
-    def has_letters(self, fingerprint: str) -> bool | None:
-        marked = (kind for kind in (True, False) if os.path.exists(self._path(fingerprint, kind)))
-        return next(marked, None)
+    def of_token(self, token: str, fingerprint: str = "") -> Secret:
+        """Without a file for the token, an earlier release's file for its certificate counts."""
+        if found := self._load(f"{token}.pin"):
+            return found
+        for suffix in ("letters", "digits") if fingerprint else ():
+            with suppress(OSError):
+                length = (self._directory / f"{fingerprint}.{suffix}").stat().st_size
+                return Secret(Shape(suffix == "letters", length))
+        return Secret()
 
-    def long_length(self, fingerprint: str) -> int:
-        """0 for a short PIN."""
-        with suppress(OSError):
-            return self._path(fingerprint, bool(self.has_letters(fingerprint))).stat().st_size
-        return 0
+    def of_password(self, user: str) -> Secret:
+        return self._load(f"{account_id(user)}.password") or Secret()
 
-    def note(self, fingerprint: str, pin: str) -> None:
-        """The empty PIN is one that was typed on a pinpad."""
-        letters = bool(pin) and not (pin.isascii() and pin.isdigit())
-        length = long_length(pin)
-        if (self.has_letters(fingerprint), self.long_length(fingerprint)) != (letters, length):
-            self.forget(fingerprint)
+    def note_token(self, token: str, pin: Secret) -> None:
+        self._save(f"{token}.pin", pin)
+
+    def note_password(self, user: str, password: Secret) -> None:
+        self._save(f"{account_id(user)}.password", password)
+
+    def _load(self, name: str) -> Secret | None:
+        return state_file.load(
+            self._directory / name, lambda content: state_file.build(Secret, content)
+        )
+
+    def _save(self, name: str, secret: Secret) -> None:
+        """Raises OSError."""
+        if secret != self._load(name):
             files.make_directory(self._directory.parent, 0o750)
             files.make_directory(self._directory, 0o755)
-            files.write_atomically(self._path(fingerprint, letters), bytes(length), 0o644)
+            files.write_atomically(self._directory / name, state_file.dump(vars(secret)), 0o644)
 
-    def forget(self, fingerprint: str) -> None:
-        for kind in _SUFFIXES:
-            self._path(fingerprint, kind).unlink(missing_ok=True)
 
-    def _path(self, fingerprint: str, letters: bool) -> Path:
-        return self._directory / f"{fingerprint}.{_SUFFIXES[letters]}"
+def account_id(user: str) -> str:
+    return hashlib.sha256(f"account {user}".encode()).hexdigest()

@@ -7,9 +7,9 @@ The name of a file is enough to lock for a card; only its content can let the ca
 import base64
 import json
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 from urllib.parse import quote, unquote
@@ -18,7 +18,9 @@ from cryptography import x509
 
 from handlerd import files
 from handlerd.errors import Refusal, bad_setup
+from handlerd.text import printable
 from handlerd.trust import certificates
+from handlerd.trust.accounts.tokens import default_name
 
 FORMAT = 1
 
@@ -30,10 +32,15 @@ class Enrollment:
     certificate: x509.Certificate
     pinned: bool
     enrolled: datetime
+    names: Mapping[str, str] = field(default_factory=dict, hash=False)  # by token; "" for any
 
     @property
     def fingerprint(self) -> str:
         return certificates.fingerprint(certificates.to_der(self.certificate))
+
+    @property
+    def token_names(self) -> list[str]:
+        return sorted(set(self.names.values())) or [default_name(self.certificate, "")]
 
 
 class Store:
@@ -91,10 +98,11 @@ class Store:
                 certificate=certificates.parse(base64.b64decode(entry["certificate"])),
                 pinned=entry["pinned"] is True,
                 enrolled=datetime.fromisoformat(entry["enrolled"]),
+                names={token: printable(name) for token, name in entry.get("names", {}).items()},
             )
             if (version, enrollment.user, enrollment.fingerprint) == (FORMAT, user, fingerprint):
                 return enrollment
-        except (Refusal, ValueError, KeyError, TypeError):
+        except (Refusal, ValueError, KeyError, TypeError, AttributeError):
             pass
         raise bad_setup(f"{path}: damaged; unenroll this card and enrol it again")
 
@@ -107,6 +115,12 @@ class Store:
             except Refusal as refusal:
                 damaged.append(refusal)
         return whole, damaged
+
+    def names(self, user: str, fingerprint: str) -> Mapping[str, str]:
+        """Empty if there is no such enrolment, or it is damaged."""
+        with suppress(Refusal):
+            return self.get(user, fingerprint).names
+        return {}
 
     def check_free(self, user: str, fingerprint: str) -> None:
         """A damaged entry is never overwritten."""
@@ -122,10 +136,15 @@ class Store:
             files.check_protected(self._root)
 
     def add(
-        self, user: str, profile: str, certificate: x509.Certificate, pinned: bool
+        self,
+        user: str,
+        profile: str,
+        certificate: x509.Certificate,
+        pinned: bool,
+        names: Mapping[str, str] | None = None,
     ) -> Enrollment:
         now = datetime.now(UTC).replace(microsecond=0)
-        enrollment = Enrollment(user, profile, certificate, pinned, now)
+        enrollment = Enrollment(user, profile, certificate, pinned, now, names or {})
         entry = {
             "format": FORMAT,
             "user": user,
@@ -133,6 +152,7 @@ class Store:
             "pinned": pinned,
             "enrolled": now.isoformat(),
             "certificate": base64.b64encode(certificates.to_der(certificate)).decode(),
+            "names": enrollment.names,
         }
         self.prepare()
         self.check_free(user, enrollment.fingerprint)

@@ -1,0 +1,67 @@
+"""Which mechanism comes next in a login, and which card gets the text."""
+
+from collections.abc import Collection
+
+from handlerd.machine.events import Begin
+from handlerd.machine.login.entry import Entry, Kind, Pin, interpret
+from handlerd.machine.login.levels import Levels
+from handlerd.machine.presence.reader import Reader
+from handlerd.mechanism import Mechanism
+
+_ANY_CARD = Mechanism("")  # on no level, so no other mechanism takes cards from it
+
+
+def next_mechanism(
+    begin: Begin, levels: Levels, done: Collection[Mechanism], cards: list[Reader]
+) -> Mechanism | None:
+    if begin.pin is None:
+        return levels.next_step(begin.user, begin.level or levels.usual, done)
+    if done:
+        return None
+    # One PIN is for one card: the first that is missing and at hand, or else any.
+    ours = [card for card in cards if owns(begin.user, card) or not card.ownership.likely_users]
+    missing = (
+        mechanism
+        for mechanism in levels.required(len(levels.ladder))
+        if not levels.holds(begin.user, mechanism)
+        and any(levels.counts(card, mechanism) for card in ours)
+    )
+    return next(missing, _ANY_CARD)
+
+
+def owns(user: str, card: Reader) -> bool:
+    return user in card.ownership.likely_users
+
+
+def in_order(cards: list[Reader], user: str, last_used: str, prompted_for: str) -> list[Reader]:
+    """The person's own cards come first, and of those the one in use."""
+
+    def rank(card: Reader) -> tuple[int, ...]:
+        own, token = owns(user, card), card.ownership.owner.token
+        reasons = (
+            own,
+            user in card.proved,
+            own and token == last_used != "",
+            card.name == prompted_for,
+        )
+        # A spare is plugged in after the token in use. Of unknown cards, the newest is likeliest.
+        return (*(not holds for holds in reasons), card.insertion if own else -card.insertion)
+
+    cards = sorted(cards, key=rank)
+    if cards and owns(user, cards[0]):
+        # Beside an own card, one that hides its certificate is a stranger's: no PIN for it.
+        return [card for card in cards if card.identity.fingerprint or card.ownership.likely_users]
+    return cards
+
+
+def entry_for(text: str, card: Reader | None, begin: Begin) -> Entry:
+    """What the text is for this card. One that has not been read may be any of the user's."""
+    if begin.pin is not None:
+        return Entry(text)
+    pin = card and (card.ownership.pin or begin.pins.get(card.ownership.owner.token))
+    pins = [pin] if pin else list(begin.pins.values()) or [Pin()]
+    entry = interpret(text, pins, begin.password, only_pin=begin.wait or begin.pin_only)
+    takes_password = begin.or_password and not begin.wait
+    if begin.pin_only or (entry.kind is Kind.EITHER and not takes_password):
+        return Entry(entry.text, Kind.PIN, entry.confirmed)
+    return entry
