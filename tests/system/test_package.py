@@ -3,6 +3,7 @@
 import json
 import re
 import select
+import shlex
 import socket
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from tests.system.host import (
     Session,
     XDesktop,
     apt,
+    configure,
     console_login,
     output,
     package,
@@ -72,6 +74,19 @@ def test_card_is_not_offered_inside_a_remote_login(slot):
         with console_login("alice", *options) as terminal:
             terminal.type("pamtester common-auth alice authenticate\n")
             terminal.expect(prompt)
+
+
+def test_nobody_far_away_reaches_the_card_at_the_desk(slot, yubikey):
+    """Bob's service manager has no session that logind could mark remote."""
+    sent = yubikey.pins_sent
+    with console_login("bob", *REMOTE) as terminal:
+        terminal.type("systemd-run --user --pty su alice -c true; echo over$?\n")
+        terminal.type(f"{WRONG_PIN}\n", after="assword")
+        terminal.expect("over1")
+    with console_login("alice", *REMOTE) as terminal:
+        terminal.type(f"echo {WRONG_PIN} | handlerd login --pin-stdin\n")
+        terminal.expect("Only the person at this machine")
+    assert yubikey.pins_sent == sent
 
 
 def test_card_only_login_and_the_way_back(slot):
@@ -132,6 +147,9 @@ def doctor(*options, **how):
 
 def test_doctor_finds_what_is_broken_and_says_how_to_mend_it(slot):
     assert doctor() == {}
+    configure('[lock]\naction = "none"')
+    assert set(doctor()) == {("lock", "warning")}
+    configure("")
     assert set(doctor(user="alice").values()) == {"sudo handlerd doctor"}
 
     Path("/etc/handlerd/handlerd.toml").chmod(0o600)
@@ -177,6 +195,9 @@ def test_manuals_and_completion_are_installed(yubikey):
     script = ". /usr/share/bash-completion/completions/handlerd; "
     script += "COMP_WORDS=(handlerd unen); COMP_CWORD=1; _shtab_handlerd; echo $COMPREPLY"
     assert output("bash", "-c", script) == "unenroll"
+    script = script.replace("unen); COMP_CWORD=1", "unenroll alice ''); COMP_CWORD=3")
+    (name,) = output("handlerd", "enrollments", "--names", user="alice").splitlines()
+    assert shlex.split(output("bash", "-c", script, user="alice")) == [name]
 
 
 def test_upgrade_keeps_everything_and_removal_takes_pam_out(slot, tmp_path):
@@ -200,6 +221,11 @@ def test_upgrade_keeps_everything_and_removal_takes_pam_out(slot, tmp_path):
         sudo.write_text(lines + original)
         refused = run("dpkg", "--remove", "handlerd", check=False)
         assert "would lock you out" in refused.stderr
+    Path("/etc/pam.d/card").write_text("auth required pam_handlerd.so\n")
+    for line in ("@include card\n", "auth include card\n", "auth substack /etc/pam.d/card\n"):
+        sudo.write_text(line + original)
+        assert "would lock you out" in run("dpkg", "--remove", "handlerd", check=False).stderr
+    Path("/etc/pam.d/card").unlink()
     assert authenticates("alice", PIN)
     sudo.write_text(original)
 
@@ -212,9 +238,11 @@ def test_upgrade_keeps_everything_and_removal_takes_pam_out(slot, tmp_path):
     assert authenticates("alice", PASSWORD)
     assert not Path("/usr/lib/handlerd").exists()
 
-    run("gpasswd", "--delete", "alice", "handlerd-card-only")
-    apt("install", package())
+    installed = apt("install", package())
+    assert "card-only login is off" in installed.stdout + installed.stderr
     run("pam-auth-update", "--enable", "handlerd")
     wait_for(status, "the daemon")
+    assert "handlerd-card-only" in doctor()["PAM", "warning"]
+    run("gpasswd", "--delete", "alice", "handlerd-card-only")
     assert TOKEN_ENTRY.exists()
     assert authenticates("alice", PIN)
