@@ -2,7 +2,6 @@
 
 from handlerd.virtual.issuer import Issuer
 from tests.desktops.desktop import PASSWORD_FAILED, logged, wait_for
-from tests.desktops.gnome import Greeter
 from tests.support.cards import PIN, Card
 from tests.system.host import run
 
@@ -27,7 +26,7 @@ class Alice:
         """From an open desktop, take the card and go."""
         desktop = self.desktop
         self.slot.pull()
-        if isinstance(desktop, Greeter):
+        if desktop.is_greeter:
             desktop.log_out()
             desktop.expect_new_prompt()
         else:

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from tests.conftest import SUITE
-from tests.desktops import gnome, x11
+from tests.desktops import gnome, sddm, x11
 from tests.desktops.alice import Alice, self_signed_card
 from tests.desktops.desktop import SCREENSHOTS
 from tests.support.cards import PIN
@@ -17,6 +17,8 @@ DESKTOPS = {
     "gnome": gnome.Gnome,
     "gdm": gnome.Greeter,
     "kde": x11.Kde,
+    "sddm": sddm.Greeter,
+    "plasma": sddm.Plasma,
     "xfce": x11.Xfce,
     "cinnamon": x11.Cinnamon,
     "i3lock": x11.I3lock,

@@ -42,6 +42,7 @@ def pids(user, program):
 class Desktop:
     """Alice's. A subclass has `locked`, `unlock`, `nudge`, `type` and `_capture`."""
 
+    is_greeter = False
     shows_prompt = True
     asks_twice = True  # it shows a second question of the same PAM conversation
     pause = 1.0  # from the start of PAM until the prompt takes keys, which X11 lockers do not show

@@ -59,6 +59,10 @@ class Shell(Desktop):
         wait_for(lambda: "Type yes" in self.evaluate(hint), "the second question")
         time.sleep(self.pause)
 
+    @property
+    def message(self):
+        return self.evaluate(f"{self._PROMPT}._message.text")
+
     def _capture(self, path):
         file = f"/tmp/screenshot-{self.user}.png"
         assert self.evaluate(f"""(async () => {{
@@ -72,7 +76,7 @@ class Shell(Desktop):
 class Greeter(Shell):
     """It counts as locked for as long as alice has no session."""
 
-    user = _GREETER
+    user, is_greeter = _GREETER, True
 
     def __init__(self):
         shutil.move("/usr/bin/gnome-shell", "/usr/libexec/gnome-shell")

@@ -28,7 +28,7 @@ def test_inserting_the_card_raises_the_prompt(alice, desktop):
     alice.gets_in(PIN)
 
 
-@pytest.mark.on("gnome", "kde", "xfce", "cinnamon", "i3lock", "xsecurelock")
+@pytest.mark.on("gnome", "kde", "plasma", "xfce", "cinnamon", "i3lock", "xsecurelock")
 def test_lock_is_confirmed_and_the_session_idles(alice):
     (pid,) = pids("alice", "handlerd")
 

@@ -11,6 +11,7 @@ from tests.desktops.desktop import Desktop, as_user, pids, wait_for
 from tests.system.host import Session, output, run
 
 os.environ["DISPLAY"] = ":1"
+_KDE_SETTINGS, _NO_IDLE_LOCK = Path("/etc/xdg/kscreenlockerrc"), "[Daemon]\nAutolock=false\n"
 
 
 class XDesktop(Desktop):
@@ -19,6 +20,7 @@ class XDesktop(Desktop):
     command = ""
     kind = "x11"
     name = "none"
+    _positions = itertools.cycle(("100", "400", "700"))
 
     def __init__(self, **environment):
         run("systemd-run", "Xvfb", ":1", "-ac", "-noreset", "-screen", "0", "800x600x24")
@@ -40,7 +42,6 @@ class XDesktop(Desktop):
             XDG_CURRENT_DESKTOP=self.name,
             **environment,
         )
-        self._positions = itertools.cycle(("100", "400", "700"))
         wait_for(self._started, "the desktop")
 
     def _started(self):
@@ -130,8 +131,25 @@ class Kde(Screensaver):
     pause = 2.0
 
     def __init__(self):
-        Path("/etc/xdg/kscreenlockerrc").write_text("[Daemon]\nAutolock=false\n")
+        _KDE_SETTINGS.write_text(_NO_IDLE_LOCK)
         super().__init__(KWIN_COMPOSE="Q", QT_QUICK_BACKEND="software")
         self.nudge()
         window = output("xdotool", "getmouselocation").rpartition("window:")[2]
         run("xdotool", "windowfocus", window)
+
+    def lock_for_idleness(self):
+        """After the shortest time that KDE allows, a minute. Its grace time is then 15 minutes."""
+        try:
+            self._configure("[Daemon]\nAutolock=true\nTimeout=1\nLockGrace=900\n")
+            self.nudge()
+            wait_for(lambda: self.session.get("LockedHint") == "yes", "the idle lock", 90)
+        finally:
+            _KDE_SETTINGS.write_text(_NO_IDLE_LOCK)
+
+    def stop_locking_for_idleness(self):
+        self._configure(_NO_IDLE_LOCK)
+
+    def _configure(self, settings):
+        _KDE_SETTINGS.write_text(settings)
+        place = ["org.kde.screensaver", "/ScreenSaver", "org.kde.screensaver"]
+        as_user("alice", "busctl", "--user", "call", *place, "configure")
