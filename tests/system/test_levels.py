@@ -11,7 +11,17 @@ from handlerd.token.reader import Reader
 from handlerd.token.server import Server
 from handlerd.virtual.issuer import Issuer
 from tests.support.cards import PIN, Card
-from tests.system.host import Session, XDesktop, configure, journal, output, run, status
+from tests.system.host import (
+    REMOTE,
+    Session,
+    XDesktop,
+    configure,
+    console_login,
+    journal,
+    output,
+    run,
+    status,
+)
 
 EXAMPLES, SOCKET = Path("/usr/share/doc/handlerd/examples"), Path("/run/token.sock")
 HANDLERD = "org.handlerd.Handler1", "/org/handlerd/Handler1", "org.handlerd.Handler1"
@@ -94,6 +104,16 @@ def test_card_gives_level_2_and_only_the_tokens_loss_locks(desktop, token, slot)
     wait_for(lambda: desktop.locked, "the lock")
     expect_level(0)
     assert [lock["reader"] for lock in journal("locked")[locks:]] == ["handlerd token 00 00"]
+
+
+def test_login_in_a_remote_session_reaches_only_the_forwarded_token(desktop):
+    with console_login("alice", *REMOTE) as terminal:
+        for _ in range(2):
+            terminal.type(f"echo {PIN} | handlerd login --pin-stdin\n")
+        terminal.type("echo over$?\n")
+        terminal.expect("over0")
+    proved = [r["name"] for r in status()["readers"] if r["state"] == "authenticated"]
+    assert proved == ["handlerd token 00 00"]
 
 
 def test_targets_follow_the_seat_and_outlive_neither_process(desktop):

@@ -430,3 +430,24 @@ def test_flood_of_prompts_is_published_twice_a_second(agent):
 def test_record_of_a_release_says_which_losses_are_still_to_lock_for(unsent):
     text = f'{{"since": 5, "daemon": ":1.7", "locked_at": {{"alice": 8, "bob": 9}}, {unsent}}}'
     assert _parse(json.loads(text)) == Facts(5, heard={"alice": 8})
+
+
+def test_daemon_that_was_replaced_while_the_agent_was_down_is_a_loss(agent):
+    agent.start("1")
+    agent.pin()
+    facts = agent.stop()
+    facts.daemon = ":1.6"
+    agent.run(facts)
+    assert agent.locks == ["1"]
+
+
+def test_console_is_not_exempted_before_logind_has_listed_the_sessions(agent):
+    agent.start("1", graphical=False)
+    agent.start("2")
+    agent.failing = {"logind"}
+    agent.list()
+    agent.lose()
+    agent.failing = set()
+    agent.end("2")
+    agent.list()
+    assert agent.locks[:1] == ["1"]

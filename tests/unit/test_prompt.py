@@ -209,3 +209,44 @@ def test_failure_at_a_lock_screen_says_what_to_do_next(failure, wait, step):
     core.handle(events.PinEntered(1, "123456"))
     refusal = answer(core, events.Refused(Refusal(failure, "No."), pin_sent=True))[0].refusal
     assert (refusal.failure, str(refusal)) == (failure, step)
+
+
+def verdict(produced):
+    return next(e.text for e in produced if getattr(e, "ask", "") == "verdict")
+
+
+def test_pin_of_the_inserted_token_counts_and_not_that_of_the_spare():
+    core = at_the_prompt(ALICE, pins={"spare": LETTERS}, service="kde")
+    core.handle(events.PinKnown(1, DIGITS))
+    assert verdict(core.handle(events.PinEntered(1, "letters"))) == "password"
+
+
+def test_digits_are_unknown_while_pcscd_is_down():
+    core = at_the_prompt(ALICE, service="kde")
+    core.handle(events.Blinded(events.Reason.PCSCD_LOST))
+    core.handle(events.PinEntered(1, "123456"))
+    assert verdict(core.handle(events.Waited(1))) == "unknown"
+
+
+def test_refused_text_that_ends_in_yes_may_be_the_password():
+    core = at_the_prompt(ALICE, service="kde")
+    core.handle(events.PinEntered(1, "123456 yes"))
+    assert verdict(answer(core, Failure.WRONG_PIN)) == "password"
+
+
+@pytest.mark.parametrize(("service", "word"), [("kde", "blocked"), ("gdm-password", "pin")])
+def test_gnome_is_never_told_that_the_tries_are_used_up(service, word):
+    core = at_the_prompt(ALICE, service=service)
+    core.handle(events.PinEntered(1, "123456"))
+    assert verdict(answer(core, Failure.BLOCKED)) == word
+
+
+@pytest.mark.parametrize(("failure", "said"), [(Failure.NOT_TOUCHED, 1), (Failure.NO_CARD, 0)])
+def test_last_failure_is_said_again_while_it_is_true(failure, said):
+    begin(core := core_with(ALICE), last_failure=Refusal(failure, "No."))
+    assert asked(answer(core, events.Ready(3))) == ["notice"] * said + ["enter-pin"]
+
+
+def test_late_answer_of_an_earlier_card_is_ignored():
+    begin(core := core_with(BOB, ALICE))
+    assert answer(core, events.Proved(), insertion=1) == []

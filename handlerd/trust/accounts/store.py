@@ -152,8 +152,7 @@ class Store:
             "pinned": pinned,
             "enrolled": now.isoformat(),
             "certificate": base64.b64encode(certificates.to_der(certificate)).decode(),
-            "names": enrollment.names,
-        }
+        } | ({"names": enrollment.names} if enrollment.names else {})
         self.prepare()
         self.check_free(user, enrollment.fingerprint)
         shared = set(self.owners(enrollment.fingerprint)) - {user}
