@@ -17,8 +17,8 @@ from tests.support.pam import Pam
 
 _COMMAND, _VERIFY, _SIGN = 0.005, 0.05, 0.5  # seconds
 _BIT_TIMES = 12  # for a byte
-_ROUNDS = {115_200: 15, 9_600: 3}
-_TYPING = 1.0
+# Baud, seconds of typing, rounds. In 12 s, pcscd powers down a card that nobody uses.
+_CASES = ((115_200, 1, 12), (115_200, 12, 2), (9_600, 1, 2))
 _PEER_SETTINGS = """pam_pkcs11 {{
     use_pkcs11_module = opensc;
     pkcs11_module opensc {{
@@ -56,7 +56,7 @@ class Badge(Card):  # type: ignore[misc]
 
 def unlock() -> str:
     rows = []
-    for baud, rounds in _ROUNDS.items():
+    for baud, typing, rounds in _CASES:
         runs: dict[str, list[tuple[float, float, int]]] = {"pam_pkcs11": [], "handlerd": []}
         for name in [*runs] * 2:  # in turns, so that a busy spell of the machine hits both
             with new_rig(logging_locks=True) as rig:
@@ -67,13 +67,15 @@ def unlock() -> str:
                 if name == "pam_pkcs11":
                     rig.kill("daemon")
                     stack = _peer_stack(rig.directory)
-                _once(rig, badge, stack)  # so that everything is loaded
-                runs[name] += [_once(rig, badge, stack) for _ in range(rounds)]
+                _once(rig, badge, stack, 0)  # so that everything is loaded
+                runs[name] += [_once(rig, badge, stack, typing) for _ in range(rounds)]
         peer, ours = ([*map(statistics.median, zip(*run, strict=True))] for run in runs.values())
         prompt = [f"{peer[0]:.0f} ms", f"{ours[0]:.0f} ms", f"{ours[0] / peer[0]:.2f}"]
         enter = [f"{figures[1]:.0f} ms, {figures[2]:.0f} APDUs" for figures in (peer, ours)]
-        rows.append([f"Insertion to prompt, {baud:,} baud", *prompt])
-        rows.append([f"Enter to open, {baud:,} baud", *enter, f"{ours[1] / peer[1]:.2f}"])
+        rows += [[f"Insertion to prompt, {baud:,} baud", *prompt]] * (typing == 1)
+        rows.append(
+            [f"Enter to open after {typing} s, {baud:,} baud", *enter, f"{ours[1] / peer[1]:.2f}"]
+        )
     return table(["", "pam_pkcs11", "handlerd", "Ratio"], *rows)
 
 
@@ -88,7 +90,7 @@ def _peer_stack(directory: Path) -> str:
     return f"auth required {peer} config_file={settings}\n"
 
 
-def _once(rig: Rig, badge: Badge, stack: str) -> tuple[float, float, int]:
+def _once(rig: Rig, badge: Badge, stack: str, typing: float) -> tuple[float, float, int]:
     """PAM starts as soon as pcscd has the card. Gives both times, and the APDUs after Enter."""
     pam = Pam()
     with Context() as context:
@@ -98,8 +100,8 @@ def _once(rig: Rig, badge: Badge, stack: str) -> tuple[float, float, int]:
             time.sleep(0.001)
     talk = pam(stack=stack).expect("PIN")
     prompt = time.perf_counter() - start
-    time.sleep(_TYPING)
-    while time.perf_counter() < badge.busy_until + _TYPING / 2:
+    time.sleep(typing)
+    while time.perf_counter() < badge.busy_until + 0.5:
         time.sleep(0.05)
     badge.commands.clear()
     start = time.perf_counter()

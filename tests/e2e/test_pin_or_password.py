@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import tarfile
+import time
 from io import BytesIO
 
 import pytest
@@ -169,6 +170,25 @@ def test_gnome_is_told_no_maxtries_and_hears_the_reason_again(desk):
     talk = unlock().expect(ANY_PROMPT)
     card.applet.pin.failures = 3
     assert (talk.answer(ANY_PROMPT, PIN).code, "Wrong PIN" in talk.shown) == ("AUTH_ERR", True)
+
+
+def test_login_looks_the_owner_up_twice(desk):
+    desk.kill("daemon")
+    desk.start_daemon(
+        "import handlerd.trust.accounts.lookup as m; real = m.look_up\n"
+        "m.look_up = lambda *a: print('looked up', flush=True) or real(*a)"
+    )
+    desk.present(desk.enrolled())
+    before = desk.log("daemon").count("looked up")
+    assert locker(desk)().answer(PROMPT, PIN).code == "SUCCESS"
+    assert desk.log("daemon").count("looked up") == before + 2
+
+
+def test_card_only_stack_does_not_fail_at_once_without_having_asked(desk):
+    desk.kill("daemon")
+    pam, start = Pam(), time.monotonic()
+    assert pam(stack=CARD_ONLY).code == "AUTH_ERR"
+    assert time.monotonic() - start > 0.2
 
 
 def test_pin_works_beside_eight_forgotten_prompts(desk):

@@ -6,10 +6,12 @@ from datetime import timedelta
 
 import pytest
 from dbus_next import Variant
+from smartcard import scard
 
 from handlerd.cards.card import Key
 from handlerd.demo.stack import wait_for
 from tests.support.cards import CA, Card, key_for
+from tests.support.desk import other_program
 from tests.support.desktop import Desktop
 
 NOT_CONFIRMED = "The lock was not confirmed"
@@ -109,6 +111,16 @@ def test_expiring_certificate_is_mentioned_at_the_start(desk, desktop):
     ((title, text),) = desktop.notifications(1)
     assert title == "Your smart card needs attention"
     assert f"expires on {certificate.not_valid_after_utc:%Y-%m-%d}" in text
+
+
+def test_pull_that_locks_nothing_names_the_token_that_is_still_in(desk, desktop):
+    desk.log_in(desk.enrolled())
+    with other_program(scard.SCARD_SHARE_EXCLUSIVE):  # or the first token would get the PIN
+        desk.log_in(desk.enrolled(owner="spare", serial=77), 1)
+    desktop.start()
+    desk.pull()
+    ((title, text),) = desktop.notifications(1)
+    assert (title, "77 is still in" in text) == ("The screen stays unlocked", True)
 
 
 def test_readers_name_is_not_markup(bare_desk):
