@@ -34,6 +34,12 @@ def test_second_factor_is_still_asked_for(desk):
     assert talk.answer("PIN or password:", PIN).answer("STRESS Password:", "1").code == "SUCCESS"
 
 
+def test_greeter_that_would_answer_with_the_pin_again_is_asked_nothing(desk):
+    desk.present(desk.enrolled())
+    talk = Pam()(stack=stack(desk, "required pam_stress.so"), service="sddm").answer("PIN", PIN)
+    assert (talk.code != "SUCCESS", "STRESS" in talk.shown) == (True, False)
+
+
 def test_stack_that_wants_both_the_pin_and_the_password_asks_for_both(desk):
     desk.present(desk.enrolled())
     lines = f"auth required {{module}}\nauth required {password_module(desk, PASSWORD)}\n"
