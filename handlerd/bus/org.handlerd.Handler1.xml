@@ -128,7 +128,8 @@
 
     <!--
       Answer "enter-pin". The result is that of Login. A PIN that is followed by a space and "yes"
-      confirms the last try in advance. With wait, it also counts as pin-only. Errors: NotExpected.
+      confirms the last try in advance. It also counts as pin-only, unless the caller takes a
+      password too. Errors: NotExpected.
     -->
     <method name="EnterPin">
       <arg name="pin" type="s" direction="in"/>

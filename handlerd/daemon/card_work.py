@@ -158,7 +158,7 @@ class CardWork:
             pin = replace(pin, shape=Shape.of(text) if text else Shape(letters=False))
         self._post(events.PinKnown(self._start.insertion, pin))
         tell(events.Proved())
-        note_token(card.token, Secret(pin.shape), state_dir)
+        note_token(card.token, Secret(pin.shape), state_dir, used_by=user)
 
     def probe(self, has_turn: Callable[[], None]) -> bool:
         """False if the applet is no longer selected. `has_turn` is called once the wait for

@@ -238,10 +238,9 @@ class Daemon:
             self._journal.note_completion(user, service, by_card, time)
             self._publish()
         self._last_failures.pop(user, None)
-        if (password := self._passwords.typed.pop(user, None)) and not by_card:
-            await asyncio.to_thread(
-                self._passwords.note_completed, user, password, self._config.state_dir
-            )
+        if not by_card:
+            state_dir = self._config.state_dir
+            await asyncio.to_thread(self._passwords.note_completed, user, service, state_dir)
 
     async def log_in(
         self, begin: events.Begin, uid: int, prompt: Callable[[effects.Prompt], None]
@@ -257,12 +256,8 @@ class Daemon:
                 f"{begin.user} has no card to log in with. "
                 f"Run `sudo handlerd setup {shlex.quote(begin.user)}`.",
             )
-        self._passwords.typed.pop(begin.user, None)
-        if begin.pin is None and not begin.pin_only:
-            seen = [s.identity for s in self._core.history.cards if begin.user in s.identity.users]
-            begin = await asyncio.to_thread(
-                self._passwords.add_to, begin, seen, self._config.state_dir
-            )
+        seen = [s.identity for s in self._core.history.cards if begin.user in s.identity.users]
+        begin = await asyncio.to_thread(self._passwords.add_to, begin, seen, self._config.state_dir)
         if begin.service == GNOME:
             begin = replace(begin, last_failure=self._last_failures.pop(begin.user, None))
         caller = _Caller(uid, begin.service, prompt, asyncio.get_running_loop().create_future())
@@ -410,7 +405,7 @@ class Daemon:
                     self._journal.note_grant(user, now())
                 caller = self._callers.pop(attempt)
                 if password:
-                    self._passwords.typed[user] = password
+                    self._passwords.note_typed(user, caller.service, password)
                 if refusal and shown and caller.service == GNOME:
                     self._last_failures[user] = refusal
                 caller.result.set_result(refusal)

@@ -22,7 +22,6 @@ class Core:
         self.levels = Levels(self.readers.values)
         self.logins: dict[int, Login] = {}
         self.observing = False
-        self._last_used: dict[str, str] = {}
         self._effects: list[effects.Effect] = []
         self._numbers = itertools.count(1)
         for name, card in watched.items():
@@ -109,9 +108,7 @@ class Core:
                 for login in self.logins.values():
                     login.heard(mechanism, False, "has stopped")
             case events.Begin():
-                self.logins[event.attempt] = Login(
-                    event, self._effects.append, self.levels, self._last_used
-                )
+                self.logins[event.attempt] = Login(event, self._effects.append, self.levels)
             case _ if event.attempt not in self.logins:
                 pass
             case events.PinEntered(attempt, pin):

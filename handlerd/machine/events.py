@@ -240,6 +240,7 @@ class Begin:
     forwarded: tuple[str, ...] = ()
     pins: Mapping[str, Pin] = field(default_factory=dict, hash=False)  # of the user's tokens
     password: Password = field(default_factory=Password)
+    last_used: str = ""  # the token of the user's last login
     last_failure: Refusal | None = None  # which the lock screen has hidden behind its own message
 
 

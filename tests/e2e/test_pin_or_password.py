@@ -1,6 +1,7 @@
 """The prompt never blocks a card, leaks a PIN or picks the wrong token. All through real PAM."""
 
 import json
+import shutil
 import subprocess
 import sys
 import tarfile
@@ -57,10 +58,10 @@ def belgian(remote):
 
 
 def test_password_with_letters_beside_a_belgian_card(remote, belgian):
-    unlock = locker(remote)
-    assert unlock().answer(PROMPT, "my own password").code == "SUCCESS"
+    unlock = locker(remote, "hunter22")
+    assert unlock().answer(PROMPT, "hunter22").code == "SUCCESS"
     assert unlock().answer(PROMPT, PIN).code == "SUCCESS"
-    assert (belgian.pins_sent, passwords_tried(remote)) == (1, ["my own password"])
+    assert (belgian.pins_sent, passwords_tried(remote)) == (1, ["hunter22"])
 
 
 def test_card_that_gives_no_count_keeps_its_last_try_across_a_restart(remote, belgian):
@@ -86,8 +87,8 @@ def test_password_of_digits_that_has_opened_once_costs_one_try_at_most(desk):
 def test_long_pin_when_the_prompt_was_up_before_the_card(desk):
     card = enrol(desk, openpgp_card(pin=LONG_PIN), pin=LONG_PIN)
     desk.pull()
-    (desk.directory / "state/history/cards.json").unlink(missing_ok=True)
     desk.kill("daemon")
+    shutil.rmtree(desk.directory / "state/history")  # as for a card that has not logged in here
     desk.start_daemon()
     talk = locker(desk)().expect(PROMPT)
     desk.insert(card)
@@ -135,6 +136,59 @@ def test_spare_beside_the_token_in_use(desk, spares_pin):
     assert (unlock().answer("Blue key PIN", PIN).code, spare.pins_sent) == ("SUCCESS", 0)
     desk.pull()
     desk.expect_locks(("alice", "removed"), ("alice", "removed"))
+
+
+@pytest.fixture
+def two_tokens(desk):
+    blue = enrol(desk, Card(), "--name", "Blue key")
+    spare = Card(owner="spare", pin="99999999")
+    return blue, enrol(desk, spare, "--name", "Spare", pin="99999999", slot=1)
+
+
+def test_token_that_the_prompt_named_gets_the_pin_and_is_in_use_after_a_restart(desk, two_tokens):
+    unlock = locker(desk)
+    assert unlock().answer("Blue key PIN", PIN).code == "SUCCESS"
+    desk.wait_for_logout()
+    with other_program(scard.SCARD_SHARE_EXCLUSIVE):
+        talk = unlock().expect("Spare PIN")
+    assert talk.answer("Spare PIN", "99999999").code == "SUCCESS"
+    desk.wait_for_logout(1)
+    desk.kill("daemon")
+    desk.start_daemon()
+    assert desk.peer.authenticate("99999999") is None
+    assert [card.pins_sent for card in two_tokens] == [1, 2]
+
+
+def test_only_text_that_was_passed_on_is_learned_as_the_password(desk):
+    card, unlock = desk.enrolled(), locker(desk, "24682468", service="swaylock")
+    assert locker(desk, "24682468")().answer(PROMPT, "24682468").code == "SUCCESS"
+    assert unlock().answer(PROMPT, "a typo").code != "SUCCESS"
+    desk.peer.call("LoginCompleted", "ssb", "alice", "swaylock", False)  # as swaylock would
+    desk.present(card)
+    assert unlock().answer(PROMPT, "24682468").code == "SUCCESS"
+
+
+def test_password_costs_one_try_although_no_login_is_reported(desk):
+    """polkit's helper does not call pam_setcred."""
+    card, stack = desk.present(desk.enrolled()), with_password(desk, "hunter22")
+    for _ in range(3):
+        assert Pam()(stack=stack).answer(ANY_PROMPT, "hunter22").code == "SUCCESS"
+    assert card.pins_sent == 1
+
+
+def test_pin_with_the_shape_of_the_password_is_not_passed_on_after_a_restart(desk):
+    unlock = locker(desk, "hunter22")
+    card = enrol(desk, Card(pin="Pin4card"), pin="Pin4card")
+    desk.pull()
+    assert unlock().answer(PROMPT, "hunter22").code == "SUCCESS"
+    desk.kill("daemon")
+    desk.start_daemon()
+    card.applet.pin.failures = 2
+    desk.insert(card)
+    talk = unlock().answer(ANY_PROMPT, "Pin4card")
+    assert talk.answer("Password: ", "hunter22").code == "SUCCESS"
+    assert unlock().answer(ANY_PROMPT, "Pin4card yes").code == "SUCCESS"
+    assert passwords_tried(desk) == ["hunter22"] * 2
 
 
 def test_token_is_known_by_its_name(desk):

@@ -83,7 +83,7 @@ def ownership_outcome(state, row):
 
 def login_outcome(state, row):
     emitted = []
-    model = attempt.Login(events.Begin(1, "alice"), emitted.append, None, {})
+    model = attempt.Login(events.Begin(1, "alice"), emitted.append, None)
     model.state, model.reader = state, reader.Reader("reader", emitted.append, None)
     model.reader.state, refusal = "present", Refusal(Failure.CARD_ERROR, "No.")
     detail = {

@@ -250,3 +250,13 @@ def test_last_failure_is_said_again_while_it_is_true(failure, said):
 def test_late_answer_of_an_earlier_card_is_ignored():
     begin(core := core_with(BOB, ALICE))
     assert answer(core, events.Proved(), insertion=1) == []
+
+
+def test_pin_waits_for_the_token_in_use_while_it_is_read_again_after_a_sleep():
+    daily, spare = (Identity("piv", name, "alice", token=name) for name in ("daily", "spare"))
+    core = core_with(daily, spare)
+    core.handle(events.Blinded(events.Reason.SLEEP))
+    core.handle(events.Observed({"1": Slot(True, 1), "2": Slot(True, 1)}))
+    core.handle(events.Identified(4, spare))
+    assert core.handle(events.Begin(1, "alice", "123456", last_used="daily")) == []
+    assert core.handle(events.Identified(3, daily))[-1].insertion == 3

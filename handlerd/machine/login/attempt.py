@@ -34,19 +34,14 @@ _FOR_A_PROMPT, _FOR_A_CHECK, _FOR_A_PIN = 0.5, 1.0, 3.0
 
 class Login:
     def __init__(
-        self,
-        begin: Begin,
-        emit: Callable[[effects.Effect], None],
-        levels: Levels,
-        last_used: dict[str, str],
+        self, begin: Begin, emit: Callable[[effects.Effect], None], levels: Levels
     ) -> None:
-        """`last_used` has the token of each account's last login, and is shared."""
         self.state = "looking"
         self.attempt, self.user, self.may_use_pad = begin.attempt, begin.user, begin.pinpad
         self.reader: Reader | None = None
         self.insertion = 0
         self.mechanism = CARD  # the one whose turn it is
-        self._begin, self._emit, self._levels, self._last_used = begin, emit, levels, last_used
+        self._begin, self._emit, self._levels = begin, emit, levels
         self._wording = Wording(begin, emit)
         self._done: list[Mechanism] = []
         self._own_cards: list[Reader] = []  # those that count for this mechanism
@@ -58,6 +53,7 @@ class Login:
         self._asked = self._confirmed = self._rejected = False
         self._text = begin.pin
         self._pad: Ready | None = None
+        self._named = ""  # the token that the prompt has named
         self._verdict = Verdict.NOTHING
         if self._or_password:
             self._wait()
@@ -111,28 +107,25 @@ class Login:
                 self._text = self._pad = None  # it was meant for another card
             self.mechanism = step
             # One that has not been read yet may turn out to count.
-            counting = [c for c in cards if _is_unread(c) or self._levels.counts(c, step)]
+            counting = [c for c in cards if choice.is_unread(c) or self._levels.counts(c, step)]
             if self._begin.or_password and any(map(self._may_have_its_pin, {*cards} - {*counting})):
                 no_card = Refusal(Failure.MECHANISM_FAILED, f"Insert your {step.name} too.")
                 self._verdict = Verdict.PIN
-            last_used = self._last_used.get(self.user, "")
-            self._choose(
-                choice.in_order(counting, self.user, last_used, self._prompted_for), no_card
-            )
+            ordered = choice.in_order(counting, self._begin, self._prompted_for, self._named)
+            self._choose(ordered, no_card)
 
     def _choose(self, cards: list[Reader], no_card: Refusal) -> None:
         self._own_cards = [card for card in cards if choice.owns(self.user, card)]
         refusals = {card: why for card in cards if (why := self._why_not(card))}
         untried = [card for card in cards if card not in refusals]
-        settled = [card for card in untried if not _is_unread(card)]
+        settled = [card for card in untried if not choice.is_unread(card)]
         answered = self._text is not None or self._pad
         if self._or_password and not answered and not (untried and self._patient):
             if self._asked:  # the answer was a bare Enter, and no pinpad has turned up
                 self.fire("refused", _nothing_typed())
             else:
                 self.fire("ask_anyway", _most_useful(refusals))
-        # A card that is still being read may be the right one: wait before trying a stranger's.
-        elif settled and (settled[0] in self._own_cards or settled == untried):
+        elif settled and choice.need_not_wait(settled[0], untried, self.user):
             self.fire("card_found", settled[0])
         elif not untried:
             self._give_up_or_wait(refusals, no_card)
@@ -265,7 +258,7 @@ class Login:
 
     def verify(self, _: object) -> None:
         typed = self._entry_for(self.reader)
-        job = self.attempt, self.insertion, self.user, 0 if typed.like_password else _FOR_A_PIN
+        job = self.attempt, self.insertion, self.user, 0 if typed.is_password else _FOR_A_PIN
         self._emit(effects.Verify(*job, self._confirmed or typed.confirmed, typed.text))
 
     def verify_on_pad(self, _: object) -> None:
@@ -276,7 +269,6 @@ class Login:
 
     def grant(self, _: object) -> None:
         assert self.reader
-        self._last_used[self.user] = self.reader.ownership.owner.token
         self._verdict = Verdict.PIN if self._text else self._verdict
         self.reader.fire("proved", self.user)
 
@@ -284,7 +276,7 @@ class Login:
         self._done.append(self.mechanism)
         self._or_password &= self.reader is None
         self._text = self._pad = None
-        self._asked = self._confirmed = False
+        self._asked, self._confirmed, self._named = False, False, ""
         if self._or_password:
             self._wait()
 
@@ -344,7 +336,7 @@ class Login:
             refusal, shown = self._wording.refuse(
                 refusal, self._verdict, self._or_password, like_pin
             )
-        if self._text and self._verdict in (Verdict.PASSWORD, Verdict.UNKNOWN):
+        if self._text and self._verdict is Verdict.PASSWORD:
             password = self._begin.password.learned(self._text, self._rejected)
         self._emit(
             effects.Finish(self.attempt, self.user, self._last_reader, refusal, password, shown)
@@ -382,6 +374,7 @@ class Login:
         self._prompted_for = self.reader.name if self.reader else ""
         tries = detail.tries_left if isinstance(detail, Ready) else None
         name = card.name if card and len(self._own_cards) > 1 else ""
+        self._named = card.owner.token if card and name else ""
         pin = card.pin or entry.Pin(may_be_long=False) if card else None
         self._wording.ask_for_pin(self._which_pin, name, tries, self._or_password, pin)
 
@@ -394,10 +387,6 @@ class Login:
 
 def not_at_the_machine() -> Refusal:
     return Refusal(Failure.PAD_ABORTED, "The keypad is only for the person at this machine.")
-
-
-def _is_unread(card: Reader) -> bool:
-    return card.state in ("identifying", "resuming")
 
 
 def _most_useful(refusals: dict[Reader, Refusal]) -> Refusal | None:

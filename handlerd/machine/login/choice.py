@@ -33,8 +33,23 @@ def owns(user: str, card: Reader) -> bool:
     return user in card.ownership.likely_users
 
 
-def in_order(cards: list[Reader], user: str, last_used: str, prompted_for: str) -> list[Reader]:
-    """The person's own cards come first, and of those the one in use."""
+def is_unread(card: Reader) -> bool:
+    return card.state in ("identifying", "resuming")
+
+
+def need_not_wait(card: Reader, cards: list[Reader], user: str) -> bool:
+    """One of the cards that are still being read may be the person's own, or the one in use."""
+    unread = [other for other in cards if is_unread(other)]
+    if not owns(user, card):
+        return not unread
+    return user in card.proved or not any(owns(user, other) for other in unread)
+
+
+def in_order(cards: list[Reader], begin: Begin, prompted_for: str, named: str) -> list[Reader]:
+    """The person's own cards come first, and of those the one in use. But while the token that
+    the prompt has named is in, no other counts."""
+    user, last_used = begin.user, begin.last_used
+    cards = [card for card in cards if card.ownership.owner.token == named != ""] or cards
 
     def rank(card: Reader) -> tuple[int, ...]:
         own, token = owns(user, card), card.ownership.owner.token
@@ -60,8 +75,8 @@ def entry_for(text: str, card: Reader | None, begin: Begin) -> Entry:
         return Entry(text)
     pin = card and (card.ownership.pin or begin.pins.get(card.ownership.owner.token))
     pins = [pin] if pin else list(begin.pins.values()) or [Pin()]
-    entry = interpret(text, pins, begin.password, only_pin=begin.wait or begin.pin_only)
     takes_password = begin.or_password and not begin.wait
+    entry = interpret(text, pins, begin.password, only_pin=begin.pin_only or not takes_password)
     if begin.pin_only or (entry.kind is Kind.EITHER and not takes_password):
         return Entry(entry.text, Kind.PIN, entry.confirmed)
     return entry

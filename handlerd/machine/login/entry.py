@@ -50,9 +50,17 @@ class Password:
     # These recognise the very text. They are only in memory, so after a restart the shape decides.
     key: bytes = field(default=b"", repr=False)
     tag: bytes = field(default=b"", repr=False)
+    # The last text that a card rejected and that was passed on. Not every login is reported.
+    passed_on: bytes = field(default=b"", repr=False)
+
+    def is_exactly(self, text: str) -> bool:
+        return self.tag == self._tag_of(text)
 
     def fits(self, text: str) -> bool:
-        return self.tag == self._tag_of(text) if self.tag else self.shape == Shape.of(text)
+        return self.is_exactly(text) if self.tag else self.shape == Shape.of(text)
+
+    def was_passed_on(self, text: str) -> bool:
+        return self.passed_on == self._tag_of(text)
 
     def learned(self, text: str, rejected: bool) -> "Password":
         rejected |= self.rejected and self.fits(text)
@@ -75,12 +83,13 @@ class Entry:
     text: str = field(repr=False)  # for the card
     kind: Kind = Kind.PIN
     confirmed: bool = False  # the last try
-    like_password: bool = False  # the account's, as it is known
+    is_password: bool = False  # the very text that has opened a screen
+    like_pin: bool = False  # it has the very shape of the card's PIN
 
 
 def kind_of(text: str, pin: Pin, password: Password) -> Kind:
     shape = Shape.of(text)
-    if not text or not pin.admits(shape):
+    if not text or not pin.admits(shape) or (password.was_passed_on(text) and pin.shape != shape):
         return Kind.PASSWORD
     if not password.fits(text):
         return Kind.EITHER if shape.letters and not pin.shape else Kind.PIN
@@ -94,13 +103,15 @@ def kind_of(text: str, pin: Pin, password: Password) -> Kind:
 def interpret(text: str, pins: Iterable[Pin], password: Password, only_pin: bool = False) -> Entry:
     """`pins` has one for each token that the card may be. `only_pin` is for a prompt at which no
     password works: there " yes" also says "this is my PIN, although it has changed"."""
-    pins, like_password = list(pins), password.fits(text)
-    if (found := _CONFIRMED.fullmatch(text)) and not like_password:
+    pins, is_password = list(pins), password.is_exactly(text)
+    if (found := _CONFIRMED.fullmatch(text)) and not is_password:
         # While the password is not known, this text may be it.
-        head, least = found[1], Kind.EITHER if password.shape else Kind.PIN
+        head, unlike = found[1], password.shape and not password.fits(text)
+        least = Kind.EITHER if unlike else Kind.PIN
         if only_pin or any(kind_of(head, pin, Password()) >= least for pin in pins):
             return Entry(head, Kind.PIN, confirmed=True)
-    return Entry(text, max(kind_of(text, pin, password) for pin in pins), False, like_password)
+    kind = max(kind_of(text, pin, password) for pin in pins)
+    return Entry(text, kind, False, is_password, any(pin.shape == Shape.of(text) for pin in pins))
 
 
 class Verdict(IntEnum):
@@ -127,7 +138,8 @@ def verdict_of(text: str, entry: Entry, failure: Failure, pin_sent: bool, own: b
         return Verdict.PASSWORD
     if entry.kind is Kind.PIN:
         return Verdict.PIN if own else Verdict.UNKNOWN
-    return Verdict.UNKNOWN if failure in _PASSING and not entry.like_password else Verdict.PASSWORD
+    untested = not rejected and (entry.like_pin or failure in _PASSING)
+    return Verdict.UNKNOWN if untested and not entry.is_password else Verdict.PASSWORD
 
 
 def says_yes(reply: str, text: str) -> bool:

@@ -81,6 +81,7 @@ class Wording:
         # Somebody who means to use the password need not hear that it is no PIN.
         as_meant = verdict <= Verdict.PASSWORD and failure in (*_NO_CARD, Failure.INVALID_PIN)
         quiet = as_meant and not (begin.wait or begin.level or (like_pin and failure in _NO_CARD))
+        quiet |= failure is Failure.LAST_TRY  # the prompt has said how to use it
         if not quiet:
             self.say(Ask.NOTICE, str(refusal))
         word = verdict.name.lower()

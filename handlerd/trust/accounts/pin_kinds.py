@@ -17,6 +17,7 @@ class Secret:
     shape: Shape | None = None
     tries_left: int | None = None  # of a card that does not tell them, after a wrong PIN
     rejected: bool = False  # a card has rejected this password
+    last_token: str = ""  # that the account has logged in with
 
 
 class PinKinds:
@@ -35,6 +36,12 @@ class PinKinds:
 
     def of_password(self, user: str) -> Secret:
         return self._load(f"{account_id(user)}.password") or Secret()
+
+    def last_used(self, user: str) -> str:
+        return (self._load(f"{account_id(user)}.token") or Secret()).last_token
+
+    def note_used(self, user: str, token: str) -> None:
+        self._save(f"{account_id(user)}.token", Secret(last_token=token))
 
     def note_token(self, token: str, pin: Secret) -> None:
         self._save(f"{token}.pin", pin)
