@@ -9,6 +9,7 @@ import pytest
 from handlerd.demo.stack import wait_for
 from tests.support.cards import PIN, Card
 from tests.system.host import (
+    PASSWORD,
     REMOTE,
     LockSignals,
     Session,
@@ -117,6 +118,7 @@ def test_screen_is_locked_before_the_machine_sleeps(slot, pretend_sleep):
         assert "Authenticated: nobody" in asleep
         assert journal("locked")[-1]["reason"] == "sleep"
         wait_for(lambda: status()["readers"], "the daemon to watch again")
+        authenticate("alice", PASSWORD)
         run("loginctl", "unlock-session", alice.id)
         wait_for(lambda: alice.get("LockedHint") == "no", "the screen to open")
 

@@ -64,8 +64,12 @@ def test_prompt_that_nobody_answers_calls_no_lock_off(slot):
     (ready := Path("/run/desktop-ready")).unlink(missing_ok=True)
     alice = XDesktop("alice", ":1", starts_after=ready)
     pull(slot)
-    with Terminal(program=["setpriv", "--reuid=bob", "su", "alice"]) as terminal:
-        terminal.expect("PIN or password:")
+    with (
+        Terminal(program=["setpriv", "--reuid=bob", "su", "alice"]) as bobs,
+        Terminal(program=["login", "alice"]) as console,
+    ):
+        bobs.expect("assword:")
+        console.expect("PIN or password:")
         configure("")  # the agent answers after it has heard of the prompt
         ready.touch()
         wait_for(lambda: alice.locked, "the lock")

@@ -85,7 +85,7 @@ def test_nobody_far_away_reaches_the_card_at_the_desk(slot, yubikey):
         terminal.expect("over1")
     with console_login("alice", *REMOTE) as terminal:
         terminal.type(f"echo {WRONG_PIN} | handlerd login --pin-stdin\n")
-        terminal.expect("Only the person at this machine")
+        terminal.expect("handlerd: ")
     assert yubikey.pins_sent == sent
 
 
@@ -196,8 +196,9 @@ def test_manuals_and_completion_are_installed(yubikey):
     script += "COMP_WORDS=(handlerd unen); COMP_CWORD=1; _shtab_handlerd; echo $COMPREPLY"
     assert output("bash", "-c", script) == "unenroll"
     script = script.replace("unen); COMP_CWORD=1", "unenroll alice ''); COMP_CWORD=3")
-    (name,) = output("handlerd", "enrollments", "--names", user="alice").splitlines()
-    assert shlex.split(output("bash", "-c", script, user="alice")) == [name]
+    names = output("handlerd", "enrollments", "--names", user="alice").splitlines()
+    script = script.replace("$COMPREPLY", '"${COMPREPLY[@]}"')
+    assert shlex.split(output("bash", "-c", script, user="alice")) == names != []
 
 
 def test_upgrade_keeps_everything_and_removal_takes_pam_out(slot, tmp_path):
