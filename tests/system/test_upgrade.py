@@ -7,7 +7,7 @@ import pytest
 
 from handlerd.demo.stack import wait_for
 from tests.support.cards import PIN
-from tests.system.host import PASSWORD, package, run, status
+from tests.system.host import PASSWORD, forget_losses, package, run, status
 from tests.system.test_package import authenticates
 
 
@@ -39,6 +39,7 @@ def test_pin_works_at_each_step_of_an_upgrade(slot, release, tmp_path):
     run("gpasswd", "--add", "alice", "handlerd-card-only")
     try:
         run("dpkg", "--install", released_package(release, tmp_path))
+        forget_losses()  # a release cannot read the records of a later one
         assert "replaces-password" not in Path("/etc/pam.d/common-auth").read_text()
         assert pin_works()
         run("dpkg", "--unpack", package())  # the new module, with the old daemon
