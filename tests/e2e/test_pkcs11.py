@@ -62,9 +62,9 @@ def test_whole_life(remote, cac):
     owners(remote)
     with other_program(reader=remote.readers[0]):
         assert remote.peer.authenticate(PIN) is None
-        remote.wait_for_logout()
         last_pin = max(n for n, apdu in enumerate(cac.commands) if apdu[1] == 0x20 and apdu[5:])
-        assert b"reset" in cac.commands[last_pin:], "OpenSC alone would leave the PIN verified"
+        # OpenSC alone would leave the PIN verified.
+        wait_for(lambda: b"reset" in cac.commands[last_pin:], "the reset")
     wait_for(lambda: children(remote) == [], "the module's process to end")
     # A copy has the certificates, and makes signatures that do not fit them.
     cac.tamper = lambda apdu, real: (
