@@ -195,7 +195,7 @@ def test_unlock_and_pull_while_logind_is_stalled(slot):
 
 def test_more_sessions_than_the_bus_allows_calls(slot, yubikey):
     alice = XDesktop("alice", ":1")
-    with remote_sessions("bob", 200):
+    with remote_sessions("bob", 500):
         run("systemctl", "restart", "handlerd-lock")
         for _ in range(2):
             assert next_event("locked", slot.pull)["sessions"] == [alice.id]
@@ -204,3 +204,4 @@ def test_more_sessions_than_the_bus_allows_calls(slot, yubikey):
             authenticate("alice", PIN)
             run("loginctl", "unlock-session", alice.id)
             wait_for(lambda: alice.get("LockedHint") == "no", "the screen to open")
+    assert not output("journalctl", "--quiet", "--grep", "maximum number of pending replies")

@@ -70,7 +70,7 @@ def test_prompt_that_nobody_answers_calls_no_lock_off(slot):
     ):
         bobs.expect("assword:")
         console.expect("PIN or password:")
-        configure("")  # the agent answers after it has heard of the prompt
+        time.sleep(1)  # the prompts stay unanswered while the desktop goes on starting
         ready.touch()
         wait_for(lambda: alice.locked, "the lock")
 
