@@ -16,6 +16,7 @@ SILENCE = 8.0
 GRACE = 1.0
 _MAX_BACKOFF = 2.0
 _SECOND_LOOK = 0.05
+_UNTIL_COUNTED = 0.2  # at most; the count ends the wait
 
 
 class Watcher:
@@ -121,10 +122,19 @@ def _time_asleep() -> float:
     return time.clock_gettime(time.CLOCK_BOOTTIME) - time.monotonic()
 
 
+def _parities(context: Context, states: dict[str, int]) -> dict[str, int]:
+    """Each insertion and removal adds one to the counter, so these never change."""
+    return {
+        name: (event_counter(state) + (has_card(state) or name in context.mute)) % 2
+        for name, state in states.items()
+    }
+
+
 def _observations(context: Context) -> Iterator[dict[str, Slot]]:
     """Every reader's slot: at once, then after each event and at least once a beat."""
     reported: list[str] | None = None
     states: dict[str, int] = {}
+    parities: dict[str, int] = {}
     seconds = 0.0
     while True:
         names = context.readers()
@@ -135,7 +145,16 @@ def _observations(context: Context) -> Iterator[dict[str, Slot]]:
         if (fresh := context.wait(known, seconds)) is None:
             reported = None
             continue
-        reported, states = names, fresh
+        reported = names
+        # pcscd shows a new card a moment before it counts it, which would then look like a swap.
+        before, parities = parities, _parities(context, fresh)
+        if any(has_card(fresh[n]) and before.get(n, p) != p for n, p in parities.items()):
+            if (counted := context.wait(fresh, _UNTIL_COUNTED)) is None:
+                reported = None
+            fresh = counted or fresh
+            parities = _parities(context, fresh)
+        parities |= {n: before[n] for n in fresh if n in before and not has_card(fresh[n])}
+        states = fresh
         yield {
             name: Slot(
                 has_card(state), event_counter(state), context.atrs[name], name in context.mute

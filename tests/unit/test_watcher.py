@@ -1,6 +1,9 @@
 """The watcher's loop against a model of libpcsclite 1.9.9 (winscard_clnt.c), which counts the
 readers only when a wait begins."""
 
+import pytest
+from smartcard.scard import SCARD_STATE_EMPTY, SCARD_STATE_PRESENT
+
 from handlerd.pcsc.watcher import BEAT, _observations
 
 
@@ -28,3 +31,21 @@ def test_reader_that_comes_just_after_another_is_seen_at_once_and_idle_waits_sta
     for _ in range(6):
         next(observations)
     assert pcscd.seconds[-2:] == [BEAT, BEAT]
+
+
+@pytest.mark.parametrize(
+    ("answers", "reported"),
+    [
+        ("-2 +2 +3", "-2 +3"),
+        ("+3 -3 +4 +5", "+3 -3 +5"),
+        ("+3 +4 +5", "+3 +5"),
+        ("-2 +2 +2 +2", "-2 +2 +2"),  # a count that never comes costs one wait
+    ],
+)
+def test_card_is_reported_once_pcscd_has_counted_it(answers, reported):
+    """pcscd's eventhandler.c sets a reader's state first, and then adds to its counter."""
+    flags, pcscd = {"+": SCARD_STATE_PRESENT, "-": SCARD_STATE_EMPTY}, Pcscd()
+    states = ({"first": int(answer[1:]) << 16 | flags[answer[0]]} for answer in answers.split())
+    pcscd.readers, pcscd.wait = lambda: ["first"], lambda *_: next(states)
+    slots = [each["first"] for _, each in zip(reported.split(), _observations(pcscd), strict=False)]
+    assert " ".join(f"{'-+'[slot.present]}{slot.counter}" for slot in slots) == reported
