@@ -12,8 +12,8 @@ from tests.system.test_package import authenticates
 
 
 def released_package(commit, directory):
-    """Today's libraries and units, with that release's Python code, PAM module and profiles."""
-    argv = ["git", "-c", "safe.directory=*", "archive", commit, "handlerd", "native", "etc/pam"]
+    """Today's libraries and units, with that release's code, PAM module, profiles and settings."""
+    argv = ["git", "-c", "safe.directory=*", "archive", commit, "handlerd", "native", "etc"]
     if (archive := subprocess.run(argv, capture_output=True)).returncode:
         pytest.skip("needs the git history")
     subprocess.run(["tar", "x", "-C", directory], input=archive.stdout, check=True)
@@ -23,6 +23,7 @@ def released_package(commit, directory):
     run("rm", "-r", code, root / "usr/share/pam-configs", root / "DEBIAN/md5sums")
     run("cp", "-r", directory / "handlerd", code)
     run("cp", "-r", directory / "etc/pam", root / "usr/share/pam-configs")
+    run("cp", directory / "etc/handlerd.toml", root / "etc/handlerd")
     run("make", "-C", directory / "native/pam", f"OUT={modules}")
     run("sed", "-i", f"/^Version:/s/$/~{commit}/", root / "DEBIAN/control")
     run("dpkg-deb", "-Znone", "--build", root, directory / "old.deb")
@@ -38,7 +39,7 @@ def test_pin_works_at_each_step_of_an_upgrade(slot, release, tmp_path):
     run("pam-auth-update", "--enable", "handlerd-card-only")
     run("gpasswd", "--add", "alice", "handlerd-card-only")
     try:
-        run("dpkg", "--install", released_package(release, tmp_path))
+        run("dpkg", "--install", "--force-confnew", released_package(release, tmp_path))
         forget_losses()  # a release cannot read the records of a later one
         assert "replaces-password" not in Path("/etc/pam.d/common-auth").read_text()
         assert pin_works()
