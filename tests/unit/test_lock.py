@@ -6,7 +6,7 @@ import pytest
 from handlerd import state_file
 from handlerd.machine import news
 from handlerd.machine.lock import events
-from handlerd.machine.lock.desktops import Desktop, named
+from handlerd.machine.lock.desktops import Desktop, hint_is_ours, named
 from handlerd.machine.lock.events import Act, Alarm
 from handlerd.machine.lock.facts import Facts, Session
 from tests.support.lock_machine import Agent
@@ -57,6 +57,7 @@ def test_only_gnome_gets_no_lock_while_it_is_locked(agent, desktop, locks, locke
 
 @pytest.mark.parametrize("name", ["i3-gnome", "gnome-flashback-metacity", "lubuntu", "sway"])
 def test_desktop_that_is_only_named_like_gnome_is_not_taken_for_it(name):
+    assert (hint_is_ours(name), hint_is_ours("XFCE")) == (False, True)
     assert named(name) == Desktop()
 
 

@@ -204,3 +204,8 @@ def test_console_is_not_exempted_before_logind_has_listed_the_sessions(agent):
     agent.end("2")
     agent.list()
     assert agent.locks[:1] == ["1"]
+
+
+def test_level_is_not_noted_unless_levels_are_configured(agent):
+    agent.post(news.LevelChanged("alice", 1))
+    assert agent.machine.facts.levels is None
