@@ -3,7 +3,6 @@ the settings, and what is logged."""
 
 import pytest
 
-from handlerd import state_file
 from handlerd.machine import news
 from handlerd.machine.lock import events
 from handlerd.machine.lock.desktops import Desktop, hint_is_ours, named
@@ -13,15 +12,7 @@ from tests.support.lock_machine import Agent
 
 HOUR = 3600
 
-
-@pytest.fixture(autouse=True)
-def long_after_boot(monkeypatch):
-    monkeypatch.setattr(state_file, "now", lambda: 1 << 60)
-
-
-@pytest.fixture
-def agent():
-    return Agent()
+pytestmark = pytest.mark.usefixtures("long_after_boot")
 
 
 def ids(sessions):

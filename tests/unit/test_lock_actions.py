@@ -4,7 +4,6 @@ import json
 
 import pytest
 
-from handlerd import state_file
 from handlerd.lock.agent import _parse
 from handlerd.machine import news
 from handlerd.machine.lock import events
@@ -13,15 +12,7 @@ from handlerd.machine.lock.facts import Facts
 from tests.support.lock_machine import Agent
 from tests.unit.test_lock import HOUR, ids, more_locks
 
-
-@pytest.fixture(autouse=True)
-def long_after_boot(monkeypatch):
-    monkeypatch.setattr(state_file, "now", lambda: 1 << 60)
-
-
-@pytest.fixture
-def agent():
-    return Agent()
+pytestmark = pytest.mark.usefixtures("long_after_boot")
 
 
 def test_loss_locks_only_below_the_level_unless_it_was_missed():
