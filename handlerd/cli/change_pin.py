@@ -52,7 +52,7 @@ def execute(arguments: argparse.Namespace) -> None:
             card.log_out()
     print("The PIN has been changed.")
     try:
-        asyncio.run(_tell_daemon(inserted.reader, Shape.of(new) if new else Shape(letters=False)))
+        asyncio.run(_tell_daemon(inserted.reader, Shape.of_pin(new)))
     except Refusal:
         terminal.complain("The daemon could not be told. Run `handlerd login` once it is running.")
 

@@ -79,7 +79,7 @@ def with_pin(
         inserted.announce(pin, "the PIN", examination.tries_left)
         certificate = examination.prove(pin, terminal.ask_for_touch)
     enrollment = add(settings, user, card.profile, certificate, pinned, found.serial, name)
-    shape = Shape.of(typed) if typed else Shape(letters=False)
+    shape = Shape.of_pin(typed)
     try:
         PinKinds(settings.state_dir).note_token(
             tokens.token_id(certificate, found.serial), Secret(shape)

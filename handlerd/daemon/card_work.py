@@ -154,8 +154,8 @@ class CardWork:
         connection.check_insertion()
         card, state_dir = owner.identity_of(answer), self._config.state_dir
         pin = pin_of(card, state_dir)
-        if text or not pin.shape or pin.shape.letters:  # a pinpad shows only that it has digits
-            pin = replace(pin, shape=Shape.of(text) if text else Shape(letters=False))
+        if text or not pin.shape or pin.shape.letters:
+            pin = replace(pin, shape=Shape.of_pin(text))
         self._post(events.PinKnown(self._start.insertion, pin))
         tell(events.Proved())
         note_token(card.token, Secret(pin.shape), state_dir, used_by=user)

@@ -25,6 +25,11 @@ class Shape:
     def of(cls, text: str) -> "Shape":
         return cls(not (text.isascii() and text.isdigit()), len(text.encode()))
 
+    @classmethod
+    def of_pin(cls, typed: str | None) -> "Shape":
+        """Without text it was typed on a pinpad, which shows only that it has digits."""
+        return cls.of(typed) if typed else cls(letters=False)
+
 
 @dataclass(frozen=True)
 class Pin:
