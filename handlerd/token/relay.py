@@ -1,6 +1,7 @@
 """Puts the card of one of this machine's readers into a token's slot."""
 
 import asyncio
+import threading
 from contextlib import ExitStack
 
 from handlerd.errors import Refusal
@@ -11,6 +12,31 @@ from handlerd.token.reader import Reader
 from handlerd.worker import Worker
 
 _RETRY = 1.0
+
+
+class _HeldCard:
+    """The link's thread uses the card, and the relay's thread closes it. libpcsclite frees a
+    connection that another thread is still using, so they take turns."""
+
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+        self._turn = threading.Lock()
+
+    @property
+    def atr(self) -> bytes:
+        return self._connection.atr
+
+    def reset(self) -> None:
+        with self._turn:
+            self._connection.reset()
+
+    def transmit(self, apdu: bytes) -> bytes:
+        with self._turn:
+            return self._connection.transmit(apdu)
+
+    def close(self) -> None:
+        with self._turn:
+            self._connection.close()
 
 
 class Relay:
@@ -49,8 +75,10 @@ class Relay:
             worker.submit(held.close)
             worker.close()
 
-    def _connect(self, counter: int, held: ExitStack) -> Connection | None:
+    def _connect(self, counter: int, held: ExitStack) -> _HeldCard | None:
         try:  # its ATR comes with the first reset
-            return held.enter_context(Connection(self._name, counter, exclusive=True))
+            card = _HeldCard(Connection(self._name, counter, exclusive=True))
         except Refusal:
             return None
+        held.callback(card.close)
+        return card

@@ -9,7 +9,8 @@ _GET_ATR = b"\x04"  # the other one-byte messages are power off, power on and re
 
 
 class Card(Protocol):
-    atr: bytes
+    @property
+    def atr(self) -> bytes: ...
 
     def reset(self) -> None: ...
 

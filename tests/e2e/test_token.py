@@ -73,7 +73,8 @@ def test_token_relays_a_local_card_through_bounces_and_a_stopped_terminal(remote
         assert "already in use" in remote.run("token", *options).stderr
         token.type("\x13")  # Ctrl-S
         assert remote.peer.authenticate(PIN) is None
-        assert (remote.locks(), card.applet.pin.verified) == ([], False)
+        wait_for(lambda: not card.applet.pin.verified, "the logout")
+        assert remote.locks() == []
         remote.pull(1)
         remote.expect_locks(("alice", "removed"))
 
