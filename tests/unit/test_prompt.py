@@ -260,3 +260,7 @@ def test_pin_waits_for_the_token_in_use_while_it_is_read_again_after_a_sleep():
     core.handle(events.Identified(4, spare))
     assert core.handle(events.Begin(1, "alice", "123456", last_used="daily")) == []
     assert core.handle(events.Identified(3, daily))[-1].insertion == 3
+
+
+def test_pin_from_a_pinpad_has_digits_and_no_known_length():
+    assert (Shape.of_pin(""), Shape.of_pin("12345a")) == (Shape(False, 0), Shape(True, 6))
