@@ -65,8 +65,10 @@ MOVED = {
 # if that differs.
 MOVED_NAMES: dict[str, dict[str, str]] = {
     "handlerd.bus.peers.logind": {"lockable": "handlerd.machine.lock.desktops"},
+    "handlerd.cards.apdu": {"SharedLink": "handlerd.cards.pkcs11_process"},
     "handlerd.cards.card": {"past_the_reader": "handlerd.cards.card:raise_if_firewalled"},
     "handlerd.cards.piv": {"CONTEXT": "handlerd.cards.signing"},
+    "handlerd.cards.profiles": {"OtherProgramHasPin": "handlerd.cards.sharing"},
     "handlerd.daemon.owner": {
         "Post": "handlerd.daemon.reading",
         "may_have_card": "handlerd.trust.accounts.owners",
@@ -84,6 +86,7 @@ MOVED_NAMES: dict[str, dict[str, str]] = {
         **dict.fromkeys(("CHART", "TABLE"), "handlerd.machine.login.table"),
         **dict.fromkeys(("Login", "not_at_the_machine"), "handlerd.machine.login.attempt"),
     },
+    "handlerd.text": {"factory_warning": "handlerd.cards.profiles"},
     "handlerd.trust.accounts.owners": {"key_that_counts": "handlerd.trust.accounts.lookup"},
     "handlerd.trust.revocation": dict.fromkeys(
         ("SKEW", "WITHDRAWN", "Revocation", "Standing"), "handlerd.trust.revocation.standing"

@@ -35,16 +35,3 @@ def pad_prompt(tries: int | None, what: str = "the PIN") -> str:
 
 def count_tries(tries: int) -> str:
     return "1 try left" if tries == 1 else f"{tries} tries left"
-
-
-def factory_warning(profile: str, secret: str) -> tuple[str, str]:
-    """What follows from a secret that is still the factory's, and how to change it."""
-    risk, option = {
-        "PIN": ("use it", "change-pin"),
-        "PUK": ("set a new PIN", "change-puk"),
-        "management key": ("replace its keys", "change-management-key --generate"),
-    }[secret]
-    fix = f"Change it with `ykman piv access {option}`."
-    if profile != "piv":
-        fix = "Change it, and the admin PIN too, with `gpg --change-pin`."
-    return f"The {secret} is still the factory's, so whoever has the token can {risk}.", fix

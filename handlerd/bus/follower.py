@@ -9,7 +9,15 @@ from dbus_next.message import Message
 from handlerd.bus import NAME, PATH, PROPERTIES
 from handlerd.bus.client import get_all, plain
 from handlerd.bus.connection import BusError, Connection, bus_method, new_owner, owner_rule
-from handlerd.machine.news import Absent, Attached, Changed, LevelChanged, News, Transition
+from handlerd.machine.news import (
+    Absent,
+    Attached,
+    Changed,
+    LevelChanged,
+    News,
+    OpenPgpInterrupted,
+    Transition,
+)
 
 _TRANSITIONS = ("Authenticated", "Unauthenticated", "CardPresented")
 
@@ -42,6 +50,8 @@ async def follow(connection: Connection, tell: Callable[[News], None]) -> None:
             tell(Transition(signal.member, *signal.body))
         elif (signal.interface, signal.member) == (NAME, "LevelChanged"):
             tell(LevelChanged(*signal.body))
+        elif (signal.interface, signal.member) == (NAME, "OpenPgpInterrupted"):
+            tell(OpenPgpInterrupted(*signal.body))
         elif (signal.interface, signal.member) == (PROPERTIES, "PropertiesChanged"):
             tell(Changed(plain(signal.body[1])))
 

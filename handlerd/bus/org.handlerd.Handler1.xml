@@ -46,7 +46,7 @@
                       or the caller may not use it.
     PadFirewall       The reader lets no PIN through but those from its pinpad.
     PadRequired       The settings demand a pinpad, but a PIN was given or the reader has none.
-    Expired           A certificate has expired or is not valid yet.
+    Expired           A certificate or the PIN has expired, or a certificate is not valid yet.
     Revoked           A certificate has been revoked, or is on hold.
     Untrusted         The certificate fails validation for another reason.
     BadSignature      The card did not prove that it holds the certificate's key.
@@ -267,6 +267,14 @@
     -->
     <signal name="CardPresented">
       <arg name="user" type="s"/>
+      <arg name="reader" type="s"/>
+    </signal>
+
+    <!--
+      A program was using the OpenPGP applet in this reader, and the service is about to reset the
+      card or to select another applet, or has just done so. gpg's scdaemon has to start afresh.
+    -->
+    <signal name="OpenPgpInterrupted">
       <arg name="reader" type="s"/>
     </signal>
 

@@ -1,9 +1,8 @@
 """Commands and responses (ISO 7816-4)."""
 
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
-from typing import Protocol, runtime_checkable
+from typing import Protocol
 
 from handlerd.errors import Failure, Refusal
 
@@ -35,19 +34,6 @@ class Link(Protocol):
     def reset(self) -> None: ...
 
 
-@runtime_checkable
-class SharedLink(Link, Protocol):
-    """A link that can let a child process make its own connection to the card."""
-
-    @property
-    def reader(self) -> str: ...
-
-    def all_readers(self) -> list[str]: ...
-
-    def released(self) -> AbstractContextManager[None]:
-        """Leave the transaction for a while. Fails if the insertion is over afterwards."""
-
-
 class Iso(IntEnum):
     SELECT = 0xA4
     GET_RESPONSE = 0xC0
@@ -64,6 +50,7 @@ class Status(IntEnum):
     WRONG_LENGTH = 0x6700
     SECURITY_NOT_SATISFIED = 0x6982
     PIN_BLOCKED = 0x6983
+    PIN_EXPIRED = 0x6984
     CONDITIONS_NOT_SATISFIED = 0x6985
     NOT_ALLOWED = 0x6986
     WRONG_DATA = 0x6A80
@@ -153,10 +140,11 @@ def check_chip(response: Response, purpose: str = "select an applet") -> Respons
     return response
 
 
-def check_selected(response: Response) -> bool:
-    """Whether SELECT has found its applet. Raises unless the card says yes or no."""
-    if not check_chip(response).ok and response.status not in _NO_SUCH_APPLET:
-        raise UnclearAnswer(f"it answered {response.status:04X} when asked to select an applet")
+def check_selected(response: Response, purpose: str = "select an applet") -> bool:
+    """Whether SELECT, or an applet's first command, has found the applet. Raises unless the card
+    says yes or no."""
+    if not check_chip(response, purpose).ok and response.status not in _NO_SUCH_APPLET:
+        raise UnclearAnswer(f"it answered {response.status:04X} when asked to {purpose}")
     return response.ok
 
 
@@ -191,6 +179,12 @@ def send_for_start(link: Link, command: Command, size: int) -> bytes:
 def is_in_use(link: Link) -> bool:
     """Whether another program may be connected to the card. A link that cannot tell says yes."""
     return getattr(link, "in_use", True)
+
+
+def interrupt_gpg(link: Link) -> None:
+    """Say that the program that uses this card's OpenPGP applet has to start afresh."""
+    if is_in_use(link) and (tell := getattr(link, "interrupt_gpg", None)):
+        tell()
 
 
 def collect(link: Link, response: Response, limit: int = MAX_RESPONSE) -> Response:

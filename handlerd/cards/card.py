@@ -5,6 +5,9 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import Protocol
 
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ec
+
 from handlerd.cards.apdu import Link, Response, Status
 from handlerd.errors import Failure, Refusal
 from handlerd.text import count_tries
@@ -17,6 +20,9 @@ class Key(Enum):
     RSA_4096 = "RSA-4096"
     P_256 = "P-256"
     P_384 = "P-384"
+    BRAINPOOL_256 = "brainpoolP256r1"
+    BRAINPOOL_384 = "brainpoolP384r1"
+    BRAINPOOL_512 = "brainpoolP512r1"
     ED25519 = "Ed25519"
 
     @property
@@ -24,7 +30,20 @@ class Key(Enum):
         """In bytes; 0 unless it is RSA."""
         return int(self.value[4:]) // 8 if self.value.startswith("RSA") else 0
 
+    @property
+    def hash(self) -> hashes.HashAlgorithm:
+        """For what a key of this kind signs."""
+        bits = CURVES[self].key_size if self in CURVES else 256
+        return {256: hashes.SHA256(), 384: hashes.SHA384(), 512: hashes.SHA512()}[bits]
 
+
+CURVES: dict[Key, ec.EllipticCurve] = {
+    Key.P_256: ec.SECP256R1(),
+    Key.P_384: ec.SECP384R1(),
+    Key.BRAINPOOL_256: ec.BrainpoolP256R1(),
+    Key.BRAINPOOL_384: ec.BrainpoolP384R1(),
+    Key.BRAINPOOL_512: ec.BrainpoolP512R1(),
+}
 STRONG_KEYS = frozenset(Key) - {Key.RSA_1024}
 
 
@@ -65,12 +84,15 @@ class Card(Protocol):
     profile: str
     keys: frozenset[Key] = STRONG_KEYS
     place: str = ""  # where on the card the key is, for a person to read
+    slot: int | None = None  # on a card that has numbered slots
     challenge_size: int = 32
     shows_certificate: bool = True  # before the PIN
     tells_tries: bool = True  # if not, it gives the count only when it refuses a PIN
     may_map: bool = True  # if not, only an enrolment can name the key's owner
-    comes_first: bool = False  # if this key has an owner, the card's other keys do not count
+    comes_first: bool = False  # if this key has an owner, the card's other keys are rarely needed
     takes_long_pins: bool = False  # of more than 8 bytes
+    used_by_gpg: bool = False
+    change_entries: str = "the old PIN and then the new one twice"  # what a pinpad asks for
 
     def resume(self, link: Link, for_pin: bool = True) -> bool:
         """Continue in a later transaction, without reading the card again. False unless the applet
@@ -96,6 +118,17 @@ class Card(Protocol):
         """The names of the secrets that still have their factory value. `pin` is the PIN, if
         known."""
         return []
+
+    def works_with_ykman(self) -> bool:
+        return False
+
+    def tells_of_secrets(self) -> bool:
+        """Whether `factory_secrets` needs no PIN."""
+        return False
+
+    def channel_keys(self) -> str:
+        """A digest of the keys of its secure channel. Empty if it uses none."""
+        return ""
 
     def choose_pad(self, readers: Pad | None) -> Pad | None:
         """The pinpad to use, if any. `readers` is the reader's own."""
@@ -145,6 +178,22 @@ def no_key(problem: str) -> Refusal:
     return Refusal(Failure.WRONG_CARD, problem)
 
 
+class UnusableKey(Refusal):
+    def __init__(self, place: str, kind: str) -> None:
+        problem = f"The key in {place} is of a kind that handlerd does not support ({kind})."
+        super().__init__(Failure.WRONG_CARD, problem)
+
+
+def pin_expired() -> Refusal:
+    problem = "The card's PIN has expired. Change it with `handlerd change-pin`."
+    return Refusal(Failure.EXPIRED, problem)
+
+
+def new_pin_refused() -> Refusal:
+    problem = "The card refuses this new PIN; it may be too short or too simple."
+    return Refusal(Failure.INVALID_PIN, problem)
+
+
 def blocked() -> Refusal:
     return Refusal(
         Failure.BLOCKED, "The card's PIN is blocked. Unblock it with its PUK, or ask its issuer.", 0
@@ -172,8 +221,10 @@ def check_verified(response: Response, blocked_status: Status) -> None:
     tries = response.tries_left
     if tries == 0 or response.status == blocked_status:
         raise blocked()
-    if tries:
+    if tries or response.status == Status.NOT_VERIFIED:
         raise wrong_pin(tries)
+    if response.status == Status.PIN_EXPIRED:
+        raise pin_expired()
     if response.status in (Status.WRONG_DATA, Status.WRONG_LENGTH):  # no try has been spent
         raise malformed_pin()
     response.expect("verify the PIN")
@@ -198,12 +249,13 @@ def malformed_pin() -> Refusal:
     return Refusal(Failure.INVALID_PIN, "The card says that this cannot be its PIN.")
 
 
-def clear_or_reset(link: Link, clear: Callable[[], bool]) -> None:
-    """Reset a card that does not confirm that it has cleared its verified state."""
+def clear_or_reset(link: Link, clear: Callable[[], bool]) -> bool:
+    """Reset a card that does not confirm that it has cleared its verified state. False if so."""
     try:
         if clear():
-            return
+            return True
     except Refusal as refusal:
         if refusal.failure is not Failure.CARD_ERROR:
             raise
     link.reset()
+    return False

@@ -96,6 +96,16 @@ class Enroller(Card):
         status = self.send(Instruction.GET_CERTIFICATE_LENGTH, le=0).status
         return 0 if status == Status.NOT_ALLOWED else None
 
+    def channel_keys(self) -> str:
+        return terms.digest if (terms := self.terms()) else ""
+
+    def is_there(self) -> bool:
+        """Some cards say yes to any applet's name, and this applet shows no key to prove it."""
+        response = apdu.send(self._link, Command(CLASS, Instruction.GET_CERTIFICATE_LENGTH, le=0))
+        if response.status in (Status.CONDITIONS_NOT_SATISFIED, Status.NOT_ALLOWED):
+            return True
+        return apdu.check_selected(response, "act as the Enroller applet") and bool(response.data)
+
     def check_length(self, pin: str) -> None:
         check_pin(pin)
 

@@ -3,6 +3,7 @@
 import functools
 import hashlib
 from enum import IntEnum
+from typing import NamedTuple
 
 from handlerd.cards import signing, stand_in, tlv
 from handlerd.cards.apdu import (
@@ -13,6 +14,7 @@ from handlerd.cards.apdu import (
     Status,
     card_error,
     check_selected,
+    interrupt_gpg,
     is_in_use,
     select,
     send,
@@ -24,9 +26,11 @@ from handlerd.cards.card import (
     Pad,
     PinFormat,
     Signature,
+    UnusableKey,
     check_touched,
     check_verified,
     clear_or_reset,
+    new_pin_refused,
     no_key,
     raise_if_firewalled,
     wrong_pin,
@@ -63,6 +67,7 @@ class Tag(IntEnum):
     CREATED = 0xCD
     TOUCH = 0xD8  # of the authentication key
     KDF = 0xF9
+    PRIVATE_WITH_PIN = 0x0103
     PUBLIC_KEY = 0x7F49
     MODULUS = 0x81
     EXPONENT = 0x82
@@ -81,8 +86,13 @@ ED25519 = bytes.fromhex("2B06010401DA470F01")
 _CURVES = {
     bytes([Algorithm.ECDSA]) + P_256: Key.P_256,
     bytes([Algorithm.ECDSA]) + P_384: Key.P_384,
+    bytes([Algorithm.ECDSA]) + bytes.fromhex("2B2403030208010107"): Key.BRAINPOOL_256,
+    bytes([Algorithm.ECDSA]) + bytes.fromhex("2B240303020801010B"): Key.BRAINPOOL_384,
+    bytes([Algorithm.ECDSA]) + bytes.fromhex("2B240303020801010D"): Key.BRAINPOOL_512,
     bytes([Algorithm.EDDSA]) + ED25519: Key.ED25519,
 }
+_OTHER_CURVES = {"2B81040023": "P-521", "2B8104000A": "secp256k1", "2B6571": "Ed448"}
+HAS_KDF, HAS_PRIVATE_OBJECTS = 0x01, 0x08  # in the first byte of the capabilities
 _FACTORY_PIN = "123456"
 _SHORTEST_PIN, _LONGEST_PIN = 6, 127
 _TOUCH_DELAYS = {0: None, 1: 0.0, 2: 0.0}  # off, on, on for good; a cached touch may not be needed
@@ -99,10 +109,30 @@ def is_selected(link: Link) -> bool:
     return send(link, get_data(Tag.AID)).data.startswith(AID)
 
 
+class Verified(NamedTuple):
+    """What some program has given the PIN for. None where the card does not say."""
+
+    signing: bool | None = False
+    other_keys: bool | None = False
+
+
+def verified(link: Link) -> Verified:
+    """The applet has to be selected."""
+
+    def ask(command: Command) -> bool | None:
+        response = send(link, command)
+        refusals = (Status.SECURITY_NOT_SATISFIED, Status.PIN_BLOCKED)
+        said_no = response.tries_left is not None or response.status in refusals
+        return True if response.ok else False if said_no else None
+
+    signing, others = (ask(Command(0, Instruction.VERIFY, 0, n)) for n in (SIGNING_PIN, USER_PIN))
+    # A YubiKey before 5.6 has no status query, but has an object that only the PIN can read.
+    return Verified(signing, ask(get_data(Tag.PRIVATE_WITH_PIN)) if others is None else others)
+
+
 def has_pin(link: Link) -> bool:
-    """Whether some program has given the selected applet its PIN. Version 2 cards do not say."""
-    queries = (Command(0, Instruction.VERIFY, 0, which) for which in (SIGNING_PIN, USER_PIN))
-    return any(send(link, query).ok for query in queries)
+    """Whether some program may have given the selected applet its PIN."""
+    return verified(link) != Verified()
 
 
 class OpenPgp(Card):
@@ -111,19 +141,25 @@ class OpenPgp(Card):
     profile = "openpgp"
     place = "the OpenPGP applet"
     may_map = False
-    takes_long_pins = True
+    takes_long_pins = used_by_gpg = True
+    change_entries = "the old PIN twice and then the new one twice"
 
     def __init__(self, link: Link) -> None:
         self._link = link
         self._objects: dict[int, bytes] = {}  # as of the last look
         self._certificate = b""
-        self._was_verified = False
+        self._before = Verified()  # by other programs
         self._kdf = functools.cache(self._read_kdf)
+        self._touch_setting = functools.cache(self._read_touch_setting)
 
     def resume(self, link: Link, for_pin: bool = True) -> bool:
-        self._link, self._was_verified, before = link, False, self._objects
+        return self._take(link, send(link, get_data(Tag.APPLICATION)))
+
+    def _take(self, link: Link, response: Response) -> bool:
+        self._link, self._before, before = link, Verified(), self._objects
         self._kdf.cache_clear()
-        if not (response := send(link, get_data(Tag.APPLICATION))).ok:
+        self._touch_setting.cache_clear()
+        if not response.ok:
             return False
         self._objects = _flatten(response.data)
         names = (Tag.AID, Tag.ALGORITHM, Tag.FINGERPRINTS)
@@ -134,7 +170,11 @@ class OpenPgp(Card):
     def select(self, link: Link) -> bool:
         if not check_selected(send(link, select(AID))):
             return False
-        if not self.resume(link):
+        # Some cards say yes to any applet's name.
+        response = send(link, get_data(Tag.APPLICATION))
+        if not (check_selected(response, "describe its OpenPGP applet") and response.data):
+            return False
+        if not self._take(link, response):
             raise card_error("its OpenPGP applet does not describe itself")
         return True
 
@@ -154,24 +194,24 @@ class OpenPgp(Card):
         if attributes[:1] == bytes([Algorithm.RSA]):
             bits = int.from_bytes(attributes[1:3])
             kinds = [kind for kind in STRONG_KEYS if kind.modulus_size * 8 == bits != 0]
+        # Cards differ in how they say that there is no key; gpg goes by its fingerprint.
+        has_fingerprint = any(self._objects.get(Tag.FINGERPRINTS, b"")[40:60])
+        missing = no_key("The card has no OpenPGP authentication key.")
         if not kinds:
-            raise no_key(
-                "The card's OpenPGP authentication key is of a kind that is not supported."
-            )
+            raise UnusableKey(self.place, _name_of(attributes)) if has_fingerprint else missing
         read = Command(
             0, Instruction.GENERATE_KEY_PAIR, READ_PUBLIC_KEY, 0, AUTHENTICATION_KEY, LONG
         )
         response = send(self._link, read)
-        # Cards differ in how they say that there is no key; gpg goes by its fingerprint.
-        if not response.ok and not any(self._objects.get(Tag.FINGERPRINTS, b"")[40:60]):
-            raise no_key("The card has no OpenPGP authentication key.")
+        if not response.ok and not has_fingerprint:
+            raise missing
         parts = tlv.decode(tlv.field(response.expect("show its key"), Tag.PUBLIC_KEY))
         self._certificate = stand_in.for_parts(kinds[0], parts)
         return self._certificate
 
     def tries_left(self) -> int | None:
         if is_in_use(self._link):
-            self._was_verified = self._send(Instruction.VERIFY, 0, USER_PIN).ok
+            self._before = verified(self._link)
         return self._read_tries()
 
     def factory_secrets(self, pin: str) -> list[str]:
@@ -190,6 +230,10 @@ class OpenPgp(Card):
         self._kdf()  # any fault in it shows before the PIN counts as sent
 
     def verify(self, pin: str | Pad) -> None:
+        if self._before.signing is None and not self._before.other_keys:
+            # A card without the status query has no logout either. If gpg hears of the reset now,
+            # it is ready again when the login ends.
+            interrupt_gpg(self._link)
         before = self._read_tries()
         if isinstance(pin, str):
             response = self._send_pins(Instruction.VERIFY, USER_PIN, pin)
@@ -198,15 +242,21 @@ class OpenPgp(Card):
         self._check(response, before)
 
     def change_pin(self, pins: tuple[str, str] | Pad) -> None:
+        """The card gets both PINs in one piece, and cuts it at the length of its own. So an old
+        PIN with a digit too many would pass, and that digit would begin the new one."""
+        self.verify(pins[0] if isinstance(pins, tuple) else pins)
         before, instruction = self._read_tries(), Instruction.CHANGE_REFERENCE_DATA
         if isinstance(pins, tuple):
             response = self._send_pins(instruction, SIGNING_PIN, *pins)
         else:
             response = pins.modify(_pin_format(instruction, SIGNING_PIN), with_old=True)
+        refusals = (Status.CONDITIONS_NOT_SATISFIED, Status.WRONG_DATA, Status.WRONG_LENGTH)
+        if response.status in refusals and self._read_tries() == before:
+            raise new_pin_refused()
         self._check(response, before)
 
     def touch_delay(self) -> float | None:
-        return _TOUCH_DELAYS.get((self._objects.get(Tag.TOUCH) or b"\0")[0], 1.0)
+        return _TOUCH_DELAYS.get(self._touch_setting(), 1.0)
 
     def sign(self, key: Key, challenge: bytes) -> Signature:
         data, le = signing.to_be_signed(key, challenge), LONG if key.modulus_size else 0
@@ -215,8 +265,15 @@ class OpenPgp(Card):
         return signing.from_plain(key, response.expect("sign"))
 
     def log_out(self) -> None:
-        if not self._was_verified:
-            clear_or_reset(self._link, lambda: self._send(Instruction.VERIFY, LOG_OUT, USER_PIN).ok)
+        """gpg never notices that a card has forgotten its PIN, unless the card is reset."""
+
+        def as_before() -> bool:
+            logout = Instruction.VERIFY, LOG_OUT, USER_PIN
+            cleared = self._before.other_keys or self._send(*logout).ok
+            return cleared and verified(self._link) == self._before
+
+        if not clear_or_reset(self._link, as_before):
+            interrupt_gpg(self._link)
 
     def _check(self, response: Response, tries_before: int | None) -> None:
         """Some versions give no count in their answer, or a wrong one. The status object has it."""
@@ -230,9 +287,14 @@ class OpenPgp(Card):
         status = send(self._link, get_data(Tag.PIN_STATUS)).expect("give its PIN status")
         return status[4] if len(status) > 4 else None
 
+    def _read_touch_setting(self) -> int:
+        if (setting := self._objects.get(Tag.TOUCH)) is None:  # a YubiKey 4 gives it only by itself
+            setting = send(self._link, get_data(Tag.TOUCH)).data
+        return setting[0] if setting else 0
+
     def _read_kdf(self) -> tuple[str, bytes, int] | None:
         """The hash, the salt and the number of bytes to hash, if the card wants a derived PIN."""
-        if not (self._objects.get(Tag.CAPABILITIES) or b"\0")[0] & 1:
+        if not (self._objects.get(Tag.CAPABILITIES) or b"\0")[0] & HAS_KDF:
             return None
         response = send(self._link, get_data(Tag.KDF))
         if response.status in (Status.REFERENCE_NOT_FOUND, Status.NOT_FOUND):
@@ -272,6 +334,13 @@ def _flatten(data: bytes) -> dict[int, bytes]:
     for group in (Tag.APPLICATION, Tag.DISCRETIONARY):
         objects |= tlv.decode(objects.get(group, b""))
     return objects
+
+
+def _name_of(attributes: bytes) -> str:
+    if attributes[:1] == bytes([Algorithm.RSA]):
+        return f"RSA-{int.from_bytes(attributes[1:3])}"
+    curve = attributes[1:].removesuffix(b"\xff").hex().upper()
+    return _OTHER_CURVES.get(curve, f"algorithm {attributes.hex()}")
 
 
 def _pin_format(instruction: Instruction, which: int) -> PinFormat:

@@ -26,9 +26,11 @@ from handlerd.cards.card import (
     Pad,
     PinFormat,
     Signature,
+    UnusableKey,
     check_touched,
     check_verified,
     clear_or_reset,
+    new_pin_refused,
     no_key,
     raise_if_firewalled,
 )
@@ -95,20 +97,37 @@ def is_selected(link: Link) -> bool:
 
 
 def has_pin(link: Link) -> bool:
-    """Whether some program has given the selected applet its PIN."""
-    return send(link, Command(0, Instruction.VERIFY, 0, PIN_REFERENCE)).ok
+    """Whether some program may have given the selected applet its PIN."""
+    status = send(link, Command(0, Instruction.VERIFY, 0, PIN_REFERENCE)).status
+    return status >> 8 != Status.NOT_VERIFIED >> 8 and status != Status.PIN_BLOCKED
+
+
+def is_yubikey(link: Link) -> bool:
+    """Other makers answer Yubico's commands too, so only the ATR tells."""
+    return b"yubikey" in link.atr.lower()
+
+
+def confirm_selected(link: Link, answer: Response) -> bool:
+    """Whether this answer to SELECT came from PIV. Some cards say yes to any applet's name."""
+    if not answer.ok or AID[5:] in answer.data:
+        return check_selected(answer)
+    probe = send(link, get_data(CHUID_OBJECT, le=0))
+    if probe.status in (Status.NOT_FOUND, Status.SECURITY_NOT_SATISFIED):
+        return True
+    return check_selected(probe, "name itself") and probe.data[:1] == bytes([Tag.DATA])
 
 
 class Piv(Card):
     profile = "piv"
     keys = frozenset(ALGORITHMS)
+    slot: int
 
     def __init__(self, link: Link, slot: int = SLOT) -> None:
         self.slot, self.place, self.may_map = slot, f"PIV slot {slot:02X}", slot == SLOT
         self.comes_first = slot == SLOT
         self._link = link
         self._reference = functools.cache(self._ask_for_reference)
-        self.is_yubikey = functools.cache(self._ask_whether_yubikey)
+        self._has_extensions = functools.cache(self._ask_for_extensions)
         self._touch_delay = functools.cache(self._ask_for_touch_delay)
         self._start = b""  # of the certificate object, once that has been read
         self._certificate = b""
@@ -122,7 +141,7 @@ class Piv(Card):
         return self._resumed
 
     def select(self, link: Link) -> bool:
-        if found := check_selected(send(link, select(AID, le=0))):
+        if found := confirm_selected(link, send(link, select(AID, le=0))):
             self.resume(link)
         return found
 
@@ -152,10 +171,12 @@ class Piv(Card):
         for kind, number in ALGORITHMS.items():
             if facts.get(Tag.ALGORITHM) == bytes([number]) and Tag.PUBLIC_KEY in facts:
                 return stand_in.for_parts(kind, tlv.decode(facts[Tag.PUBLIC_KEY]))
+        if Tag.PUBLIC_KEY in facts:
+            raise UnusableKey(self.place, f"algorithm {facts.get(Tag.ALGORITHM, b'').hex()}")
         raise no_key(f"The card's {self.place} holds no certificate.")
 
     def serial_number(self) -> str:
-        if b"yubikey" not in self._link.atr.lower():
+        if not self.is_yubikey():
             return ""
         response = self._send(Instruction.YUBICO_GET_SERIAL, 0, 0, le=0)
         return f"YubiKey {int.from_bytes(response.data)}" if len(response.data) == 4 else ""
@@ -163,6 +184,13 @@ class Piv(Card):
     def factory_secrets(self, pin: str) -> list[str]:
         unchanged = (n for n in SECRETS if self._metadata(n).get(Tag.IS_DEFAULT) == b"\x01")
         return [SECRETS[number] for number in unchanged]
+
+    def is_yubikey(self) -> bool:
+        return is_yubikey(self._link)
+
+    def works_with_ykman(self) -> bool:
+        """A CanoKey does. A Nitrokey gives a version as a YubiKey does, and no metadata."""
+        return self.is_yubikey() or self.tells_of_secrets()
 
     def tells_of_secrets(self) -> bool:
         return Tag.IS_DEFAULT in self._metadata(PIN_REFERENCE)
@@ -181,7 +209,7 @@ class Piv(Card):
     def check_pin(self, pin: str) -> None:
         self.check_length(pin)
         # The standard allows digits only; YubiKeys and the tokens that imitate them allow more.
-        if not (pin.isascii() and pin.isdigit()) and not self.is_yubikey():
+        if not (pin.isascii() and pin.isdigit()) and not self._has_extensions():
             raise Refusal(Failure.INVALID_PIN, "This card's PIN has 6 to 8 digits.")
 
     def verify(self, pin: str | Pad) -> None:
@@ -198,9 +226,7 @@ class Piv(Card):
             form = self._pin_format(Instruction.CHANGE_REFERENCE_DATA, "", "")
             response = pins.modify(form, with_old=True)
         if response.status in (Status.CONDITIONS_NOT_SATISFIED, Status.WRONG_DATA):
-            raise Refusal(
-                Failure.INVALID_PIN, "The card refuses this new PIN; it may be too simple."
-            )
+            raise new_pin_refused()
         check_verified(response, Status.PIN_BLOCKED)
 
     def touch_delay(self) -> float | None:
@@ -222,34 +248,36 @@ class Piv(Card):
     def log_out(self) -> None:
         if self._was_verified:  # ssh-agent would not log in again
             return
-        clear_or_reset(
-            self._link, lambda: self._send(Instruction.VERIFY, LOG_OUT, self._reference()).ok
-        )
+
+        def clear() -> bool:
+            if not self._send(Instruction.VERIFY, LOG_OUT, self._reference()).ok:
+                return False
+            # A card that has no logout may take it for a status query, which also gives 9000.
+            return not self._send(Instruction.VERIFY, 0, self._reference()).ok
+
+        clear_or_reset(self._link, clear)
 
     def still_selected(self) -> bool:
         response = self._send(Instruction.VERIFY, 0, self._reference())
         return response.tries_left is not None or response.status in (Status.OK, Status.PIN_BLOCKED)
 
     def _ask_for_touch_delay(self) -> float | None:
-        if not self.is_yubikey():
-            return None
         policy = self._metadata(self.slot).get(Tag.POLICY, b"")
+        if not policy and not self.is_yubikey():
+            return None
         return _TOUCH_DELAYS.get(policy[1:], _TOUCH_PERHAPS)
 
     def _metadata(self, reference: int) -> dict[int, bytes]:
         """Of a key or a secret. Only a YubiKey from version 5.3 on, or a card like it, has any."""
-        if not self.is_yubikey():
+        if not self._has_extensions():
             return {}
         response = self._send(Instruction.YUBICO_GET_METADATA, 0, reference, le=0)
         with suppress(Refusal):
             return tlv.decode(response.data) if response.ok else {}
         return {}
 
-    def _ask_whether_yubikey(self) -> bool:
-        return (
-            b"yubikey" in self._link.atr.lower()
-            or self._send(Instruction.YUBICO_GET_VERSION, 0, 0, le=0).ok
-        )
+    def _ask_for_extensions(self) -> bool:
+        return self.is_yubikey() or self._send(Instruction.YUBICO_GET_VERSION, 0, 0, le=0).ok
 
     def _ask_for_reference(self) -> int:
         """The card may say that its holder knows the Global PIN rather than the applet's."""

@@ -12,24 +12,26 @@ from typing import Any
 
 import pkcs11
 from pkcs11 import Attribute, KeyType, Mechanism, ObjectClass, TokenFlag
-from pkcs11.util import ec, rsa
 
-_MECHANISMS = {"RSA": Mechanism.RSA_PKCS, "P-2": Mechanism.ECDSA, "P-3": Mechanism.ECDSA}
 _MAX_OBJECTS = 32
 
 
 class Module:
     def __init__(self, path: str) -> None:
         self._library = pkcs11.lib(path)
+        self._slots: dict[int, Any] = {}
+        self._tokens: dict[int, Any] = {}  # each question about one costs the card commands
         self._session: Any = None
+        self._pin: str | None = None  # once the card has accepted it
 
     def slots(self) -> dict[str, Any]:
-        found = self._library.get_slots(token_present=True)
-        return {"slots": [[slot.slot_id, slot.slot_description] for slot in found]}
+        self._slots = {slot.slot_id: slot for slot in self._library.get_slots(token_present=True)}
+        return {"slots": [[number, slot.slot_description] for number, slot in self._slots.items()]}
 
-    def keys(self, slot: int) -> dict[str, Any]:
-        """The id of each with its certificate, or else with its public key."""
-        with self._token(slot).open() as session:
+    def token(self, slot: int) -> dict[str, Any]:
+        """Each key has its id, and its certificate or else its public key."""
+        token = self._tokens[slot] = self._slots[slot].get_token()
+        with token.open() as session:
             certificates = [*_objects(session, ObjectClass.CERTIFICATE)]
             found = [
                 {"id": c[Attribute.ID].hex(), "certificate": c[Attribute.VALUE].hex()}
@@ -39,36 +41,40 @@ class Module:
                 with suppress(pkcs11.PKCS11Error, ValueError):
                     if key[Attribute.ID].hex() not in (entry["id"] for entry in found):
                         found.append({"id": key[Attribute.ID].hex(), "key": _public(key).hex()})
-        return {"keys": found}
-
-    def state(self, slot: int) -> dict[str, Any]:
-        flags = self._token(slot).flags
         return {
-            "tries": 0
-            if flags & TokenFlag.USER_PIN_LOCKED
-            else 1
-            if flags & TokenFlag.USER_PIN_FINAL_TRY
-            else None,
-            "pinpad": bool(flags & TokenFlag.PROTECTED_AUTHENTICATION_PATH),
+            "slot": slot,
+            "keys": found,
+            "model": token.model,
+            "serial": token.serial.decode(errors="replace"),
+            "pinpad": bool(token.flags & TokenFlag.PROTECTED_AUTHENTICATION_PATH),
         }
 
+    def state(self, slot: int) -> dict[str, Any]:
+        flags = self._slots[slot].get_token().flags
+        if flags & TokenFlag.USER_PIN_LOCKED:
+            return {"tries": 0}
+        return {"tries": 1 if flags & TokenFlag.USER_PIN_FINAL_TRY else None}
+
     def log_in(self, slot: int, pin: str | None) -> dict[str, Any]:
-        self._session = self._token(slot).open(
-            user_pin=pkcs11.PROTECTED_AUTH if pin is None else pin
-        )
+        given = pkcs11.PROTECTED_AUTH if pin is None else pin
+        self._session, self._pin = self._tokens[slot].open(user_pin=given), pin
         return {}
 
-    def sign(self, key_id: str, kind: str, data: str) -> dict[str, Any]:
-        key = self._session.get_key(ObjectClass.PRIVATE_KEY, id=bytes.fromhex(key_id))
-        mechanism = _MECHANISMS.get(kind[:3], Mechanism.EDDSA)
-        return {"signature": key.sign(bytes.fromhex(data), mechanism=mechanism).hex()}
+    def change_pin(self, slot: int, old: str, new: str) -> dict[str, Any]:
+        with self._tokens[slot].open(rw=True) as session:
+            session.set_pin(old, new)
+        return {}
+
+    def sign(self, slot: int, key_id: str, mechanism: str, data: str) -> dict[str, Any]:
+        key, pin = self._session.get_key(ObjectClass.PRIVATE_KEY, id=bytes.fromhex(key_id)), None
+        with suppress(pkcs11.AttributeTypeInvalid):  # which an old module does not know
+            pin = self._pin if key[Attribute.ALWAYS_AUTHENTICATE] else None
+        signature = key.sign(bytes.fromhex(data), mechanism=Mechanism[mechanism], pin=pin)
+        return {"signature": signature.hex()}
 
     def close(self) -> None:
         if self._session:
             self._session.close()  # which logs out
-
-    def _token(self, slot: int) -> Any:
-        return next(s for s in self._library.get_slots() if s.slot_id == slot).get_token()
 
 
 def _objects(session: Any, kind: ObjectClass) -> Iterator[Any]:
@@ -79,15 +85,15 @@ def _public(key: Any) -> bytes:
     """As a SubjectPublicKeyInfo."""
     from cryptography.hazmat.primitives import serialization
     from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+    from pkcs11.util import ec, rsa
 
     public: Any
+    if key.key_type == KeyType.EC:  # as it is, so that a curve that we lack can be named
+        return bytes(ec.encode_ec_public_key(key))
     if key.key_type == KeyType.EC_EDWARDS:
         public = Ed25519PublicKey.from_public_bytes(key[Attribute.EC_POINT][-32:])
     else:
-        encode = (
-            rsa.encode_rsa_public_key if key.key_type == KeyType.RSA else ec.encode_ec_public_key
-        )
-        public = serialization.load_der_public_key(encode(key))
+        public = serialization.load_der_public_key(rsa.encode_rsa_public_key(key))
     form = serialization.PublicFormat.SubjectPublicKeyInfo
     return bytes(public.public_bytes(serialization.Encoding.DER, form))
 

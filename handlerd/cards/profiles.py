@@ -1,29 +1,23 @@
 """The kinds of card, and opening one without disturbing the other programs that use it."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 
 from handlerd.cards import keys, openpgp, piv, scp
-from handlerd.cards.apdu import Link, Status, check_selected, is_in_use, select, send
-from handlerd.cards.card import Card, no_key
+from handlerd.cards.apdu import Link, Status, check_selected, select, send
+from handlerd.cards.card import STRONG_KEYS, Card, Key, no_key
 from handlerd.cards.channel import Terms
 from handlerd.cards.enroller import Enroller
 from handlerd.cards.pkcs11 import Pkcs11
+from handlerd.cards.sharing import left_as_found
 from handlerd.config import Config
-from handlerd.errors import Failure, Refusal
 
 KINDS: dict[str, type[Card]] = {
     kind.profile: kind for kind in (piv.Piv, Enroller, openpgp.OpenPgp, Pkcs11)
 }
 KEYS = {profile: kind.keys for profile, kind in KINDS.items()}
 _ENROLLER_SELECTED = (Status.OK, Status.NOT_ALLOWED)  # a blocked applet may say so here already
-
-
-class OtherProgramHasPin(Refusal):
-    def __init__(self) -> None:
-        super().__init__(
-            Failure.CARD_BUSY, "Another program is using the card, and would lose its PIN."
-        )
 
 
 @contextmanager
@@ -49,31 +43,6 @@ def select_again(link: Link, config: Config, known: Card) -> Card:
     return known
 
 
-@contextmanager
-def left_as_found(link: Link, spare_others: bool) -> Iterator[None]:
-    """Afterwards, select again the applet that gpg or ssh-agent was using.
-
-    Leaving an applet clears its PIN. With `spare_others`, raise `OtherProgramHasPin` rather than
-    do that. gpg never notices such a loss, and only a reset makes it start over.
-    """
-    shared = is_in_use(link)
-    used = (
-        openpgp if openpgp.is_selected(link) else piv if shared and piv.is_selected(link) else None
-    )
-    had_pin = used and shared and used.has_pin(link)
-    if had_pin and spare_others:
-        raise OtherProgramHasPin
-    try:
-        yield
-    finally:
-        with suppress(Refusal):
-            if used:
-                send(link, select(used.AID))
-            if had_pin and used is openpgp and not openpgp.has_pin(link):
-                link.reset()
-                send(link, select(openpgp.AID))
-
-
 def open_card(link: Link, config: Config) -> Card:
     """Select the Enroller applet if it is configured, or else PIV. survey.py finds the others."""
     answers = []
@@ -81,13 +50,37 @@ def open_card(link: Link, config: Config) -> Card:
         answers.append(send(link, select(config.enroller_aid)))
         if answers[-1].status in _ENROLLER_SELECTED:
             return Enroller(link, config.enroller_aid, lambda: channel_terms(config))
-    answers.append(send(link, select(piv.AID, le=0)))
-    if answers[-1].ok:
+    if piv.Piv(link).select(link):
         return piv.Piv(link)
     for answer in answers:
         check_selected(answer)
     kinds = "neither a PIV nor an Enroller card" if config.enroller else "not a PIV card"
     raise no_key(f"This is {kinds}.")
+
+
+def find_applet(link: Link, config: Config) -> Card:
+    """As `open_card`, for a card that has not been read yet."""
+    card = open_card(link, config)
+    if isinstance(card, Enroller) and not card.is_there():
+        return open_card(link, replace(config, enroller=False))
+    return card
+
+
+def factory_warning(profile: str, secret: str) -> tuple[str, str]:
+    """What follows from a secret that is still the factory's, and how to change it."""
+    risk, option = {
+        "PIN": ("use it", "change-pin"),
+        "PUK": ("set a new PIN", "change-puk"),
+        "management key": ("replace its keys", "change-management-key --generate"),
+    }[secret]
+    fix = f"Change it with `ykman piv access {option}`."
+    if profile != piv.Piv.profile:
+        fix = "Change it, and the admin PIN too, with `gpg --change-pin`."
+    return f"The {secret} is still the factory's, so whoever has the token can {risk}.", fix
+
+
+def usable_keys(config: Config) -> frozenset[Key]:
+    return STRONG_KEYS | Enroller.keys if config.enroller else STRONG_KEYS
 
 
 def has_enroller(link: Link, aid: bytes) -> bool:

@@ -9,7 +9,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 from handlerd.cards.apdu import card_error
-from handlerd.cards.card import Key
+from handlerd.cards.card import CURVES, Key
 from handlerd.cards.tlv import encode
 
 _SEQUENCE, _SET, _UTF8 = 0x30, 0x31, 0x0C
@@ -18,7 +18,6 @@ _COMMON_NAME = bytes.fromhex("0603550403")
 _NO_ALGORITHM = bytes.fromhex("3005 0603 883701")  # 2.999.1, from the arc for examples
 _NO_BITS = bytes.fromhex("030100")
 _ALWAYS = encode(_SEQUENCE, encode(0x17, b"700101000000Z") + encode(0x18, b"99991231235959Z"))
-_CURVES = {Key.P_256: ec.SECP256R1(), Key.P_384: ec.SECP384R1()}
 
 
 def for_key(public_key_info: bytes) -> bytes:
@@ -32,8 +31,8 @@ def for_parts(kind: Key, parts: dict[int, bytes]) -> bytes:
         if kind.modulus_size:
             exponent, modulus = int.from_bytes(parts[0x82]), int.from_bytes(parts[0x81])
             key = rsa.RSAPublicNumbers(exponent, modulus).public_key()
-        elif kind in _CURVES:
-            key = ec.EllipticCurvePublicKey.from_encoded_point(_CURVES[kind], parts[0x86])
+        elif kind in CURVES:
+            key = ec.EllipticCurvePublicKey.from_encoded_point(CURVES[kind], parts[0x86])
         else:  # some cards put a byte before it
             key = ed25519.Ed25519PublicKey.from_public_bytes(parts[0x86][-32:])
     except (KeyError, ValueError):

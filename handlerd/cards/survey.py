@@ -5,13 +5,16 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
+from pathlib import Path
 
 from handlerd.cards import openpgp, piv, pkcs11, serial
-from handlerd.cards.apdu import ChipFailure, Link, SharedLink, UnclearAnswer, card_error, is_in_use
-from handlerd.cards.card import Card, Found, no_key
+from handlerd.cards.apdu import ChipFailure, Link, UnclearAnswer, is_in_use
+from handlerd.cards.card import Card, Found, UnusableKey, no_key
 from handlerd.cards.openpgp import OpenPgp
 from handlerd.cards.piv import Piv
-from handlerd.cards.profiles import OtherProgramHasPin, left_as_found, open_card
+from handlerd.cards.pkcs11_process import SharedLink
+from handlerd.cards.profiles import find_applet
+from handlerd.cards.sharing import OtherProgramHasPin, left_as_found
 from handlerd.config import Config
 from handlerd.errors import Failure, Refusal
 
@@ -22,13 +25,14 @@ _OF_ONE_KEY = (Failure.WRONG_CARD, Failure.CARD_ERROR, Failure.BAD_SETUP)  # the
 class Survey:
     keys: list[Found] = field(default_factory=list)
     serials: list[Found] = field(default_factory=list)
+    shared_serials: list[Found] = field(default_factory=list)  # see serial.Serial
     applet: Card | None = None  # the PIV or Enroller applet, even if it is empty
     lack: Refusal | None = None  # why there is no key in the usual place
     failure: Refusal | None = None  # something that could not be read
 
     @property
     def found(self) -> list[Found]:
-        return self.keys + self.serials
+        return self.keys + self.serials + self.shared_serials
 
     def no_key(self) -> Refusal:
         return self.failure or no_key(f"{self.lack} It has no other key that handlerd can use.")
@@ -47,10 +51,7 @@ def start(link: Link, config: Config, spare_others: bool = False) -> Survey:
             raise
     try:
         with left_as_found(link, spare_others):
-            survey.applet = open_card(link, config)
-            # Such a card shows no key, so only this tells it from a wrong answer to SELECT.
-            if not (survey.applet.shows_certificate or survey.applet.still_selected()):
-                raise card_error(f"it does not behave like {survey.applet.place}")
+            survey.applet = find_applet(link, config)
             survey.keys = [_read(survey.applet)]
     except OtherProgramHasPin:
         if not (openpgp.is_selected(link) and (card := OpenPgp(link)).resume(link)):
@@ -74,6 +75,8 @@ def finish(survey: Survey, link: Link, config: Config, spare_others: bool = Fals
     def add(read: Callable[[], Iterable[Found]]) -> None:
         try:
             survey.keys += read()
+        except UnusableKey as unusable:
+            survey.lack = unusable
         except Refusal as refusal:
             of_this_key = type(refusal) is not ChipFailure and refusal.failure in _OF_ONE_KEY
             if not of_this_key:
@@ -88,6 +91,14 @@ def finish(survey: Survey, link: Link, config: Config, spare_others: bool = Fals
             survey.failure = survey.failure or unclear
             return False
 
+    def through(module: Path) -> list[Found]:
+        assert isinstance(link, SharedLink)
+        keys, tokens = pkcs11.survey(link, module)
+        of_modules.extend(s for t in tokens for s in serial.of_module(pkcs11.Pkcs11.profile, *t))
+        return keys
+
+    serials: list[Found] = []
+    of_modules: list[Found] = []
     with left_as_found(link, spare_others):
         if has(Piv(link)):
             if not survey.applet:  # the first SELECT was answered wrongly
@@ -96,14 +107,19 @@ def finish(survey: Survey, link: Link, config: Config, spare_others: bool = Fals
             retired = () if survey.keys else piv.RETIRED_SLOTS
             for slot in (*piv.SIGNING_AND_ENCRYPTION_SLOTS, *retired):
                 add(lambda slot=slot: [_read(Piv(link, slot))])  # type: ignore[misc]
-            survey.serials += serial.of_piv(link)
+            serials += serial.of_piv(link)
         if has(card := OpenPgp(link)):
             add(lambda: [_read(card)])
-            survey.serials += serial.of_openpgp(card)
-        survey.serials[:0] = serial.of_yubikey(link)
+            serials += serial.of_openpgp(card)
+        serials[:0] = serial.of_yubikey(link)
         if not survey.keys and isinstance(link, SharedLink):
             for module in config.pkcs11_modules:
-                add(partial(pkcs11.keys_on, link, module))
+                add(partial(through, module))
+    # Some applets give every card the same serial number, so a module's is the last resort.
+    last = [] if serials else of_modules
+    serials += [found for key in survey.keys for found in serial.of_key(key)] + last
+    survey.serials = [found for found in serials if serial.is_unique(found)]
+    survey.shared_serials = [found for found in serials if not serial.is_unique(found)]
     return survey
 
 

@@ -1,5 +1,7 @@
 """Encodes and decodes BER-TLV (ISO 7816-4)."""
 
+from collections.abc import Iterator
+
 from handlerd.cards.apdu import card_error
 
 
@@ -13,8 +15,11 @@ def encode(tag: int, value: bytes = b"") -> bytes:
 
 
 def decode(data: bytes) -> dict[int, bytes]:
-    """One level of objects, by tag. Padding between them (00 or FF) is skipped."""
-    objects: dict[int, bytes] = {}
+    return dict(items(data))
+
+
+def items(data: bytes) -> Iterator[tuple[int, bytes]]:
+    """One level of objects, with their tags. Padding between them (00 or FF) is skipped."""
     position = 0
 
     def take(count: int) -> bytes:
@@ -35,8 +40,7 @@ def decode(data: bytes) -> dict[int, bytes]:
         size = take(1)[0]
         if size >= 0x80:
             size = int.from_bytes(take(size & 0x7F))
-        objects[int.from_bytes(tag)] = take(size)
-    return objects
+        yield int.from_bytes(tag), take(size)
 
 
 def field(data: bytes, tag: int) -> bytes:

@@ -45,7 +45,7 @@ def execute(arguments: argparse.Namespace) -> None:
         for typed in (old, new) if isinstance(pin, str) else ():
             card.check_pin(typed)
         check_last_try(card.tries_left(), confirmed)
-        inserted.announce(pin, "the old PIN and then the new one twice", tries)
+        inserted.announce(pin, card.change_entries, tries)
         try:
             card.change_pin((old, new) if isinstance(pin, str) else pin)
         finally:

@@ -9,7 +9,7 @@ from handlerd import accounts, config
 from handlerd.cards import piv
 from handlerd.cards.profiles import KEYS
 from handlerd.cli import enrollments, terminal
-from handlerd.cli.enrolling import choose_key, lock_only, with_pin
+from handlerd.cli.enrolling import choose_key, lock_only, note_if_second, with_pin
 from handlerd.cli.inserted import InsertedCard
 from handlerd.config.values import PROFILES
 from handlerd.text import printable
@@ -37,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     how.add_argument(
         "--lock-only",
         action="store_true",
-        help="recognise the card by its serial number: it locks when pulled, and never logs in",
+        help="only recognise the card: it locks when pulled, and never logs in",
     )
     parser.add_argument(
         "--profile",
@@ -101,4 +101,5 @@ def _from_card(arguments: argparse.Namespace, user: str, settings: config.Config
         return lock_only(survey, user, settings, arguments.name)
     key = choose_key(survey, user, pinned, settings, arguments.profile or "", arguments.slot or "")
     typed = terminal.pin_from_stdin() if arguments.pin_stdin else None
+    note_if_second(key, survey, settings)
     return with_pin(inserted, key, user, pinned, settings, typed, arguments.name)

@@ -5,15 +5,15 @@ import asyncio
 from cryptography import x509
 
 from handlerd.cards.card import Found, no_key
+from handlerd.cards.profiles import factory_warning
 from handlerd.cards.survey import Survey
 from handlerd.cli import terminal
 from handlerd.cli.inserted import InsertedCard
 from handlerd.config import Config
 from handlerd.errors import Refusal, bad_setup, cancelled
 from handlerd.machine.login.entry import Shape
-from handlerd.text import factory_warning
 from handlerd.trust import certificates
-from handlerd.trust.accounts import enrolling, owners, tokens
+from handlerd.trust.accounts import enrolling, lookup, owners, tokens
 from handlerd.trust.accounts.pin_kinds import PinKinds, Secret
 from handlerd.trust.accounts.store import Enrollment, Store
 
@@ -23,7 +23,7 @@ def choose_key(
 ) -> Found:
     """The first key that may be enrolled, among those of one kind. Raises why there is none."""
     keys = [key for key in survey.keys if profile in ("", key.card.profile)]
-    keys = [key for key in keys if key.card.place.endswith(f"slot {slot}" if slot else "")]
+    keys = [key for key in keys if not slot or key.card.slot == int(slot, 16)]
     if not keys:
         asked = "The card has no such key. " if survey.keys else f"{survey.no_key()} "
         hint = "To have it only lock, add --lock-only." if survey.serials else ""
@@ -43,15 +43,25 @@ def choose_key(
 
 
 def check_it_would_count(key: Found, survey: Survey, settings: Config) -> None:
-    """The daemon uses a card's first enrolled key. Raise if that would not be this key."""
-    earlier = survey.found[: survey.found.index(key)]
-    for other in earlier:
+    """The daemon uses a card's first enrolled key, and the others that take the same PIN. Raise
+    if this key would not be among them."""
+    for other in survey.found[: survey.found.index(key)]:
+        if key.card.keys and other.card.profile == key.card.profile:
+            continue
         found = owners.look_up(certificates.parse(other.der or b""), settings, other.card.may_map)
         if found.enrolled or (found.users and (other.card.comes_first or not key.card.keys)):
             raise bad_setup(
                 f"This card already belongs to {', '.join(found.users)}, by {other.card.place}. "
                 "Use that, or unenroll it first."
             )
+
+
+def note_if_second(key: Found, survey: Survey, settings: Config) -> None:
+    """Call it before the enrolment, so that the daemon never overlooks this key."""
+    siblings = [k for k in survey.keys if k is not key and k.card.profile == key.card.profile]
+    may_be_skipped = any(k.card.comes_first for k in (key, *siblings))
+    if key.der and siblings and may_be_skipped and lookup.look_up(siblings, settings).users:
+        Store(settings.state_dir).note_second_key(certificates.fingerprint(key.der))
 
 
 def with_pin(

@@ -5,6 +5,7 @@ again at any point. Needs root."""
 import argparse
 import asyncio
 import os
+import pwd
 import shlex
 import shutil
 import subprocess
@@ -14,13 +15,15 @@ from datetime import UTC, datetime
 
 from handlerd import accounts, config
 from handlerd.cards.card import Found
-from handlerd.cards.piv import SECRETS, Piv
+from handlerd.cards.piv import SECRETS
+from handlerd.cards.profiles import factory_warning
+from handlerd.cards.serial import yubikey_number
 from handlerd.cards.survey import Survey
 from handlerd.cli import enrolling, enrollments, terminal, ykman
 from handlerd.cli.inserted import InsertedCard
 from handlerd.doctor import Finding, gpg, lock, system
 from handlerd.errors import Failure, Refusal, bad_setup
-from handlerd.text import factory_warning, printable
+from handlerd.text import printable
 from handlerd.trust import certificates, explanation
 from handlerd.trust.accounts import owners
 from handlerd.trust.accounts.enrolling import accept
@@ -45,6 +48,7 @@ def execute(arguments: argparse.Namespace) -> int:
         raise bad_setup("setup asks questions, so it needs a terminal. Scripts can use `enroll`.")
     _say(f"Setting up a token for {user.pw_name}.")
     try:
+        _offer_sharing(user)  # first, since gpg may be holding the token
         token = _Token(_wait_for(arguments.reader, settings), user.pw_name, settings)
         try:
             can_log_in = token.set_up()
@@ -52,7 +56,6 @@ def execute(arguments: argparse.Namespace) -> int:
             enrollments.tell_daemon()
         if can_log_in:
             _offer_pam()
-            _show(*(finding for finding in gpg.sharing(user) if finding.status != "ok"))
         return 0 if _test_lock(user.pw_name, settings) else 1
     finally:
         _say("\n" + _way_back(user.pw_name))
@@ -72,18 +75,14 @@ class _Token:
         self._inserted, self._user, self._settings = inserted, user, settings
         self._store = Store(settings.state_dir)
         self._survey: Survey = inserted.look()
-        names = (
-            certificates.subject(certificates.parse(s.der or b"")) for s in self._survey.serials
-        )
-        serial = next((name.split()[-1] for name in names if name.startswith("CN=YubiKey")), "")
-        self._ykman = ykman.Ykman(inserted.reader, serial)
-        self._is_yubikey, self._unchanged = False, list[str]()
+        self._ykman = ykman.Ykman(inserted.reader, yubikey_number(self._survey.serials))
+        self._has_ykman, self._unchanged, self._profile = False, list[str](), ""
         self._secrets_are_known = True
-        if isinstance(applet := self._survey.applet, Piv):
+        if (applet := self._survey.applet) and applet.slot:
             with inserted.open(applet):
-                self._is_yubikey = applet.is_yubikey()
+                self._has_ykman, self._profile = applet.works_with_ykman(), applet.profile
                 self._unchanged = applet.factory_secrets("")
-                if self._is_yubikey and not applet.tells_of_secrets():
+                if self._has_ykman and not applet.tells_of_secrets():
                     self._unchanged, self._secrets_are_known = [*SECRETS.values()], False
 
     def set_up(self) -> bool:
@@ -92,7 +91,7 @@ class _Token:
         if not key:
             self._only_lock()
             return False
-        if key.card.profile == Piv.profile:
+        if key.card.slot:  # the secrets that ykman changes are those of the slots
             self._change_secrets()
         if self._is_the_users(key):
             _say(f"The key in {key.card.place} logs {self._user} in already.")
@@ -100,6 +99,7 @@ class _Token:
         pinned = bool(key.der) and certificates.is_self_signed(certificates.parse(key.der or b""))
         enrolling.check_it_would_count(key, self._survey, self._settings)
         terminal.confirm(f"Enrol the key in {key.card.place} for {self._user}?", "`enroll`")
+        enrolling.note_if_second(key, self._survey, self._settings)
         new = enrolling.with_pin(self._inserted, key, self._user, pinned, self._settings, None)
         same_key = certificates.public_key_bytes(new.certificate)
         for old in self._store.entries(self._user)[0]:  # those from before a renewal
@@ -112,8 +112,14 @@ class _Token:
         return True
 
     def _usable_key(self) -> Found | None:
-        """A key that already logs this user in, or else the first that can be enrolled."""
-        for key in sorted(self._survey.keys, key=lambda key: not self._is_the_users(key)):
+        """A key that already logs this user in, or else the first that can be enrolled. Someone
+        who uses gpg gets its key, since a login with another applet makes gpg ask for its PIN."""
+        uses_gpg = gpg.is_used_by(accounts.find(self._user))
+
+        def rank(key: Found) -> tuple[bool, bool]:
+            return not self._is_the_users(key), not (uses_gpg and key.card.used_by_gpg)
+
+        for key in sorted(self._survey.keys, key=rank):
             if not key.der:
                 return key
             certificate = certificates.parse(key.der)
@@ -137,12 +143,12 @@ class _Token:
 
     def _renewed_key(self) -> Found | None:
         for key in self._survey.keys:
-            if not (self._is_yubikey and isinstance(key.card, Piv) and key.der):
+            if not (self._has_ykman and key.card.slot and key.der):
                 continue
             certificate = certificates.parse(key.der)
             if (
                 certificates.is_self_signed(certificate)
-                and certificates.key_type(certificate) in Piv.keys
+                and certificates.key_type(certificate) in key.card.keys
             ):
                 end = f"{certificate.not_valid_after_utc:%Y-%m-%d}"
                 if self._with_ykman(f"Its certificate ends on {end}. Renew it? The key stays."):
@@ -152,7 +158,7 @@ class _Token:
         return None
 
     def _new_key(self) -> Found | None:
-        if not (self._is_yubikey and (applet := self._survey.applet)):
+        if not (self._has_ykman and (applet := self._survey.applet)):
             return None
         if any(key.card.place == applet.place for key in self._survey.keys):
             return None  # it may be the company's, and only its CA is missing here
@@ -178,7 +184,7 @@ class _Token:
     def _change_secrets(self) -> None:
         unchanged, self._unchanged = self._unchanged, []
         for secret in unchanged:
-            risk, fix = factory_warning(Piv.profile, secret)
+            risk, fix = factory_warning(self._profile, secret)
             _say(risk if self._secrets_are_known else risk.replace(" is still", " may still be"))
             if not ykman.is_installed():
                 _say(f"{fix} It is in the package yubikey-manager.")
@@ -216,6 +222,17 @@ def _wait_for(reader: str | None, settings: config.Config) -> InsertedCard:
             _say("Insert your token.")
         time.sleep(0.5)
     return InsertedCard(reader, settings)
+
+
+def _offer_sharing(user: pwd.struct_passwd) -> None:
+    for finding in gpg.sharing(user):
+        if finding.status == "ok":
+            continue
+        _say(finding.detail)
+        if _agrees("Add the settings that mend this to ~/.gnupg/scdaemon.conf?"):
+            gpg.share(user)
+        else:
+            _say(f"To do it later: {finding.fix}")
 
 
 def _offer_pam() -> None:

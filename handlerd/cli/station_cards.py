@@ -20,6 +20,7 @@ from handlerd.pcsc.selection import choose_card
 from handlerd.station.holder import Holder
 from handlerd.station.personalization import Bench
 from handlerd.text import printable
+from handlerd.trust.certificates import to_pem
 from handlerd.trust.reading import bundles
 
 
@@ -53,7 +54,7 @@ def show(arguments: argparse.Namespace) -> None:
     with _new_file(arguments.output) as output:
         certificate = _bench(arguments).read(_pin(arguments))
         if output:
-            output.write(certificate.public_bytes(Encoding.PEM))
+            output.write(to_pem(certificate))
     _show(certificate, arguments)
 
 

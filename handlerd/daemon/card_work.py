@@ -11,8 +11,9 @@ from cryptography import x509
 
 from handlerd.cards.apdu import ChipFailure
 from handlerd.cards.card import Card
-from handlerd.cards.enroller import Enroller
-from handlerd.cards.profiles import OtherProgramHasPin, opened, select_again
+from handlerd.cards.pkcs11_process import Children
+from handlerd.cards.profiles import opened, select_again
+from handlerd.cards.sharing import OtherProgramHasPin
 from handlerd.config import Config
 from handlerd.daemon import owner
 from handlerd.daemon.reading import Post, Reading, changed
@@ -41,15 +42,16 @@ class CardWork:
         self._post = post
         self._tries: int | None = None  # of a card that does not tell them
         self._failed_channels = memory.failed_channels
-        # The key that the last login accepted, and its certificate's path.
-        self._accepted: tuple[Answer, list[x509.Certificate]] | None = None
+        self.children = Children()
+        self._accepted: Answer | None = None  # the key of the last login
+        self._paths: dict[str, list[x509.Certificate]] = {}  # of each account's certificate
         # The connection that the probe keeps open.
         self._held: tuple[Connection, Card] | None = None
         self.waiting_since: float | None = None  # for another program to let go of the card
 
     @property
     def profile(self) -> str:
-        return self._accepted[0].key.card.profile if self._accepted else ""
+        return self._accepted.key.card.profile if self._accepted else ""
 
     @property
     def _config(self) -> Config:
@@ -72,10 +74,11 @@ class CardWork:
     def refresh(self) -> None:
         """The enrolments, the settings or the revocations may have changed. For any thread."""
         self._reading.look_up()
-        _, path = self._accepted or (None, [])
-        with suppress(Refusal):  # a file that has gone bad locks nobody
-            if path and validation.is_withdrawn(path, self._config):
-                self._post(events.Revoked(self._start.insertion))
+        for user, path in [*self._paths.items()]:
+            with suppress(Refusal):  # a file that has gone bad locks nobody
+                if path and validation.is_withdrawn(path, self._config):
+                    self._paths.pop(user, None)
+                    self._post(events.Revoked(self._start.insertion))
 
     def examine(
         self,
@@ -93,8 +96,8 @@ class CardWork:
             link = partial(self._link, job.patience, abandoned)
             spare_others = isinstance(job, Check)
             answer = self._reading.look_up(job.user) or self._reading.read(link, spare_others)
-            owner.check_claim(answer, job.user, self._config)  # a stranger's card is not touched
-            known, text = answer.key.card, job.pin if isinstance(job, Verify) else ""
+            chosen = owner.key_for(answer, job.user, self._config)  # a stranger's is not touched
+            known, text = chosen.key.card, job.pin if isinstance(job, Verify) else ""
             if isinstance(job, Verify):
                 known.check_length(text)  # also for a card that is busy, blocked or expired
             if self._held and not self.probe(lambda: None):  # selecting would hide a swap
@@ -106,7 +109,7 @@ class CardWork:
             ):
                 setting = self._config.pinpad
                 pad = pinpad.choose(connection.features, setting, abandoned, card)
-                examination = self._examination(card, answer, job.user)
+                examination = self._examination(card, answer, chosen, job.user)
                 if isinstance(job, Verify | VerifyOnPad):
                     pin = pinpad.pin_or_pad(text, pad, setting)
                     examination.admit(pin, job.last_try_confirmed)
@@ -114,7 +117,7 @@ class CardWork:
                     if abandoned.is_set():
                         raise cancelled()
                     proved = partial(
-                        self._confirm, connection, job.user, text, time.monotonic(), tell
+                        self._confirm, connection, answer, job.user, text, time.monotonic(), tell
                     )
                     try:
                         examination.prove(
@@ -141,18 +144,23 @@ class CardWork:
     def _confirm(
         self,
         connection: Connection,
+        first: Answer,
         user: str,
         text: str,
         began: float,
         tell: Callable[[events.Outcome], None],
     ) -> None:
-        """The card has given its proof. `text` is empty for a pinpad."""
-        assert self._accepted
-        answer = self._accepted[0]
+        """The card has given its proof. `text` is empty for a pinpad. What is known of the PIN
+        is filed under the card's `first` key."""
+        answer = self._accepted
+        assert answer
         if not text or time.monotonic() - began > _STILL_VALID:
             owner.valid_path(answer, user, self._config)
         connection.check_insertion()
-        card, state_dir = owner.identity_of(answer), self._config.state_dir
+        card, state_dir = (
+            owner.identity_of(first if first.others else answer),
+            self._config.state_dir,
+        )
         pin = pin_of(card, state_dir)
         if text or not pin.shape or pin.shape.letters:
             pin = replace(pin, shape=Shape.of_pin(text))
@@ -164,7 +172,7 @@ class CardWork:
         """False if the applet is no longer selected. `has_turn` is called once the wait for
         other programs is over, and only the card can delay the answer."""
         assert self._accepted
-        answer, connection = self._accepted[0], self._held[0] if self._held else self._connect()
+        answer, connection = self._accepted, self._held[0] if self._held else self._connect()
         try:
             with connection.transaction():
                 has_turn()
@@ -186,7 +194,12 @@ class CardWork:
             self._held = None
 
     def _connect(self) -> Connection:
-        return Connection(self._start.reader, self._start.counter)
+        return Connection(
+            self._start.reader,
+            self._start.counter,
+            children=self.children,
+            on_interruption=lambda reader: self._post(events.OpenPgpInterrupted(reader)),
+        )
 
     def _connect_when_free(self, patience: float, abandoned: threading.Event) -> Connection:
         deadline = time.monotonic() + patience
@@ -232,8 +245,7 @@ class CardWork:
     def _without_retrying_bad_keys(self, card: Card) -> Iterator[None]:
         """Lock screens start logins by themselves. Repeated bad channel keys would lock the
         card."""
-        terms = card.terms() if isinstance(card, Enroller) else None
-        mark, reader = f"{self._start.counter} {terms.digest if terms else ''}", self._start.reader
+        mark, reader = f"{self._start.counter} {card.channel_keys()}", self._start.reader
         if mark in (failed := self._failed_channels.get(reader, [])):
             raise Refusal(
                 Failure.CHANNEL_FAILED,
@@ -246,16 +258,16 @@ class CardWork:
                 self._failed_channels[reader] = [*failed, mark]
             raise
 
-    def _examination(self, card: Card, expected: Answer, user: str) -> Examination:
+    def _examination(self, card: Card, first: Answer, expected: Answer, user: str) -> Examination:
         def accept(der: bytes) -> x509.Certificate:
             answer = self._reading.accept(card, der, expected)
-            self._accepted = answer, owner.valid_path(answer, user, self._config)
+            self._paths[user], self._accepted = owner.valid_path(answer, user, self._config), answer
             assert answer.certificate
             return answer.certificate
 
         if not card.shows_certificate:
             owner.check_anonymous(card, user, self._config)
-        remembered = self._tries or self._memory_of_tries(card, expected, user)[1].tries_left
+        remembered = self._tries or self._memory_of_tries(card, first, user)[1].tries_left
         return Examination(card, accept, remembered)
 
     def _memory_of_tries(self, card: Card, answer: Answer, user: str) -> tuple[str, Secret]:
@@ -267,6 +279,7 @@ class CardWork:
         return shown.token, kinds.of_token(shown.token, shown.fingerprint)
 
     def _note_tries(self, card: Card, answer: Answer, user: str, after: Examination) -> None:
+        self._tries = None
         if not after.counted:
             token, secret = self._memory_of_tries(card, answer, user)
             self._tries = after.tries_left or None

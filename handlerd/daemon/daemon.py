@@ -212,7 +212,8 @@ class Daemon:
         if insertion := self._insertions.get(number := reader.insertion):
             await insertion.look_up_again()
             # It may have been given a key since it was read.
-            if reader.insertion == number and reader.ownership.state != "known":
+            incomplete = await insertion.may_lack_keys() or reader.ownership.state != "known"
+            if reader.insertion == number and incomplete:
                 await insertion.read_again()
 
     async def _forget_former_owners(self) -> None:
@@ -378,6 +379,8 @@ class Daemon:
             case effects.CardPresented(user, reader):
                 self._service.emit("CardPresented", user, reader)
                 log.info("card presented", user=user, reader=reader)
+            case effects.OpenPgpInterrupted(reader):
+                self._service.emit("OpenPgpInterrupted", reader)
             case effects.Identify(number):
                 self._insertions[number] = Insertion(effect, self._config, self.post, self._memory)
             case effects.Retry(number, delay, step):

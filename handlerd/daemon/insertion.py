@@ -4,6 +4,7 @@ import asyncio
 import threading
 import time
 from collections.abc import Callable, Coroutine
+from concurrent.futures import Future
 from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar
@@ -29,6 +30,7 @@ LOGIN_SECONDS = 30.0  # a token may wait 15 s for a touch
 _SETTLE_SECONDS = 1.0  # pcscd polls some readers, every 0.4 s
 _PAD_TURN_SECONDS = 8.0  # once somebody else is waiting; less than CHECK_SECONDS
 _POWER_SECONDS, _TYPING_TURNS = 3.0, 10
+_KEEP_SECONDS = 4.0  # a module after its last use; longer than _POWER_SECONDS
 
 
 class Insertion:
@@ -57,6 +59,7 @@ class Insertion:
         self._reading: asyncio.Future[None] = self._loop.create_future()
         self._reading.set_result(None)
         self._retry: asyncio.Task[None] | None = None  # until its delay is over
+        self._unused: asyncio.TimerHandle | None = None
         self.retry(Step.READ, 0)
 
     def retry(self, step: Step, delay: float) -> None:
@@ -76,6 +79,11 @@ class Insertion:
     async def look_up_again(self) -> None:
         # Not on the card's thread, which may be waiting for another program.
         await asyncio.wait([self._spawn(asyncio.to_thread(self._work.refresh))])
+
+    async def may_lack_keys(self) -> bool:
+        with suppress(Refusal):
+            return await asyncio.to_thread(self._keys.may_lack_keys)
+        return False
 
     async def read_again(self) -> None:
         await asyncio.wait([self._spawn(self._identify(Step.READ))], timeout=CHECK_SECONDS)
@@ -97,8 +105,28 @@ class Insertion:
     def close(self) -> None:
         for task in self._tasks:
             task.cancel()
+        self._work.children.kill()
         self._worker.submit(self._work.let_go)
+        self._worker.submit(self._work.children.end)
         self._worker.close()
+
+    def _submit(self, job: Callable[[], T]) -> Future[T]:
+        """A module's process is kept for a while after each job, since a login may follow."""
+
+        def keep() -> None:
+            if self._unused:
+                self._unused.cancel()
+            end = self._work.children.end
+            self._unused = self._loop.call_later(_KEEP_SECONDS, self._worker.submit, end)
+
+        def work() -> T:
+            try:
+                return job()
+            finally:
+                if self._work.children:
+                    self._from_thread(keep)
+
+        return self._worker.submit(work)
 
     def _interval(self) -> float:
         return probe_interval(self._work.profile, self._keys.config)
@@ -110,7 +138,7 @@ class Insertion:
             await asyncio.wait([self._reading])
         if self._retry is asyncio.current_task():
             self._retry = None
-        self._reading = asyncio.wrap_future(self._worker.submit(lambda: self._read(step)))
+        self._reading = asyncio.wrap_future(self._submit(lambda: self._read(step)))
         await asyncio.wait([self._reading], timeout=ANSWER_SECONDS)
         if not self._reading.done():
             self._deliver(
@@ -166,7 +194,7 @@ class Insertion:
             if user != job.user and not owner.key_ids(self._keys.keys):
                 self._loop.call_later(_PAD_TURN_SECONDS, entry.set)
         limits = {Check: CHECK_SECONDS, Verify: LOGIN_SECONDS, VerifyOnPad: pinpad.PATIENCE}
-        queued = self._worker.submit(work)
+        queued = self._submit(work)
         try:
             async with asyncio.timeout(limits[type(job)]):
                 while not (await asyncio.wait([told], timeout=job.patience + _STUCK_SECONDS))[0]:
@@ -218,7 +246,7 @@ class Insertion:
             self._loop.call_soon_threadsafe(callback)
 
     async def _run(self, job: Callable[[], T]) -> T:
-        return await asyncio.wrap_future(self._worker.submit(job))
+        return await asyncio.wrap_future(self._submit(job))
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         task = asyncio.create_task(work)

@@ -48,6 +48,10 @@ def _name_of(answer: Answer, card: Identity, config: Config) -> str:
     return given or tokens.default_name(answer.certificate, answer.key.serial)
 
 
+def _named_locally(found: owners.Owners) -> list[str]:
+    return found.by_key if found.by_directory else found.users
+
+
 def fact_of(insertion: int, answer: Answer, keys: frozenset[str], config: Config) -> events.Fact:
     profile, found = answer.key.card.profile, answer.found
     if answer.key.der is None:
@@ -64,11 +68,11 @@ def fact_of(insertion: int, answer: Answer, keys: frozenset[str], config: Config
         return events.LookupFailed(insertion, shown, problem, missing, keys)
     return events.Identified(
         insertion,
-        shown.owned_by(found.users),
+        shown.owned_by(answer.users),
         problem,
-        may_change=found.may_change or bool(missing),
+        may_change=found.may_change or bool(missing) or any(a.failure for a in answer.others),
         keys=keys,
-        named_locally=tuple(found.by_key if found.by_directory else found.users),
+        named_locally=tuple(user for each in answer.all for user in _named_locally(each.found)),
         account_missing=bool(missing),
         name=_name_of(answer, shown, config),
     )
@@ -94,6 +98,18 @@ def check_claim(answer: Answer, user: str, config: Config) -> None:
         raise not_theirs(user, config)
     if not answer.key.card.keys:
         raise only_locks()
+
+
+def key_for(answer: Answer, user: str, config: Config) -> Answer:
+    """The key that this person's PIN is for. Raises if the card has none."""
+
+    def is_valid(candidate: Answer) -> bool:
+        with suppress(Refusal):
+            return valid_path(candidate, user, config) is not None
+        return False
+
+    check_claim(chosen := answer.best_for(user, is_valid), user, config)
+    return chosen
 
 
 def check_anonymous(card: Card, user: str, config: Config) -> None:

@@ -1,7 +1,7 @@
 """Reads the keys of one inserted card, and reports to the machine whose they are."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Protocol
 
@@ -18,6 +18,7 @@ from handlerd.machine.presence.ownership import is_another_card
 from handlerd.trust import certificates
 from handlerd.trust.accounts import lookup
 from handlerd.trust.accounts.lookup import Answer
+from handlerd.trust.accounts.store import Store
 
 Opener = Callable[[], AbstractContextManager[Link]]
 
@@ -33,7 +34,8 @@ def read(link: Opener, config: Config, spare_others: bool) -> tuple[survey.Surve
     """
     with link() as connection:
         first = survey.start(connection, config, spare_others)
-    if first.keys and (answer := lookup.look_up(first.keys, config)).rank == 0:
+    answer = lookup.look_up(first.keys, config) if first.keys else None
+    if answer and answer.rank == 0 and not _may_have_more(first.keys, config):
         return first, answer
     with link() as connection:
         survey.finish(first, connection, config, spare_others)
@@ -51,6 +53,11 @@ def read(link: Opener, config: Config, spare_others: bool) -> tuple[survey.Surve
     if second.failure and not (best and best.found.users):
         raise second.failure
     return first, best
+
+
+def _may_have_more(keys: Sequence[Found], config: Config) -> bool:
+    only_first = len(keys) == 1 and keys[0].card.comes_first
+    return only_first and Store(config.state_dir).has_second_keys()
 
 
 class Reading:
@@ -102,11 +109,20 @@ class Reading:
             return expected
         certificates.parse(der)  # a garbled answer must not replace the keys
         before = owner.key_ids(self.keys) or self._ids_before_the_restart()
-        self.keys = (Found(card, der, expected.key.serial),)
-        answer = self.look_up()
-        if not answer or is_another_card(before, owner.key_ids(self.keys)):
+        new = Found(card, der, expected.key.serial)
+        swapped = is_another_card(before, owner.key_ids([new]))
+        kept = [key for key in self.keys if key.card is not expected.key.card and key.card.keys]
+        same_kind = [key for key in kept if key.der and key.card.profile == card.profile]
+        self.keys = (new,) if swapped or not card.shows_certificate else (new, *same_kind)
+        if not (answer := self.look_up()) or swapped:
             raise changed()
-        return answer
+        return next((one for one in answer.all if one.key is new), None) or lookup.look_up(
+            [new], self.config
+        )
+
+    def may_lack_keys(self) -> bool:
+        """Whether a key that has not been read may have an owner."""
+        return _may_have_more(self.keys, self.config)
 
     def _ids_before_the_restart(self) -> frozenset[str]:
         return frozenset({self._start.known.fingerprint}) - {""}

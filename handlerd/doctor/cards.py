@@ -9,13 +9,13 @@ from datetime import UTC, datetime, timedelta
 from handlerd.cards import survey
 from handlerd.cards.card import Found
 from handlerd.cards.keys import TEST_KEY
-from handlerd.cards.profiles import KEYS, channel_terms, opened
+from handlerd.cards.profiles import KEYS, channel_terms, factory_warning, opened
 from handlerd.config import Config
 from handlerd.doctor import Finding, fleet
 from handlerd.errors import Failure, Refusal, mute_card
 from handlerd.pcsc.connection import Connection
 from handlerd.pcsc.context import Context, PcscError
-from handlerd.text import count_tries, factory_warning
+from handlerd.text import count_tries
 from handlerd.trust import certificates, explanation, validation
 from handlerd.trust.accounts import enrolling, owners
 from handlerd.trust.accounts.lookup import key_that_counts
@@ -84,7 +84,7 @@ def _card(reader: str, counter: int, user: str, config: Config) -> Iterator[Find
         with Connection(reader, counter) as link, link.transaction():
             if not (found := survey.whole(link, plain)).found:
                 raise found.no_key()
-            key = key_that_counts(found.found, config)
+            key = key_that_counts(found.found, config, user)
             with opened(link, plain, key.card) as card:
                 tries, unchanged = card.tries_left(), card.factory_secrets("")
     except Refusal as refusal:

@@ -89,6 +89,8 @@ class Core:
                 for login in self.logins.values():
                     if login.insertion == insertion:
                         login.fire("cancelled", revoked)
+            case events.OpenPgpInterrupted(name):
+                self._effects.append(effects.OpenPgpInterrupted(name))
             case events.Deauthenticate(user):
                 for reader in self.readers.values():
                     reader.deauthenticate([user], Reason.REQUESTED)

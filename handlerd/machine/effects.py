@@ -30,6 +30,11 @@ class CardPresented:
 
 
 @dataclass(frozen=True)
+class OpenPgpInterrupted:
+    reader: str
+
+
+@dataclass(frozen=True)
 class LevelChanged:
     user: str
     level: int
@@ -177,6 +182,7 @@ Effect = (
     Authenticated
     | Unauthenticated
     | CardPresented
+    | OpenPgpInterrupted
     | LevelChanged
     | AskHandler
     | Identify

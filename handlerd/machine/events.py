@@ -188,6 +188,13 @@ class Revoked:
 
 
 @dataclass(frozen=True)
+class OpenPgpInterrupted:
+    """We have taken the OpenPGP applet in this reader from the program that was using it."""
+
+    reader: str
+
+
+@dataclass(frozen=True)
 class Deauthenticate:
     user: str
 
@@ -316,6 +323,7 @@ Event = (
     | Disowned
     | Doubted
     | Revoked
+    | OpenPgpInterrupted
     | Deauthenticate
     | Configured
     | Reported

@@ -38,4 +38,9 @@ class LevelChanged:
     level: int
 
 
-News = Attached | Absent | Changed | Transition | LevelChanged
+@dataclass(frozen=True)
+class OpenPgpInterrupted:
+    reader: str
+
+
+News = Attached | Absent | Changed | Transition | LevelChanged | OpenPgpInterrupted

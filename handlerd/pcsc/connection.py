@@ -1,10 +1,11 @@
 """A shared connection to one insertion of one card."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Self
 
 from handlerd.cards import atr
+from handlerd.cards.pkcs11_process import Children
 from handlerd.errors import Failure, Refusal
 from handlerd.pcsc.context import Context, PcscError, check, event_counter
 from handlerd.pcsc.features import Features
@@ -18,10 +19,23 @@ _RESETS_TOLERATED = 5
 class Connection:
     """Inside `transaction` this is a `cards.apdu.Link`. Closing leaves the card as it is.
 
-    Without a `counter` it is a connection to the reader alone, which needs no card.
+    Without a `counter` it is a connection to the reader alone, which needs no card. The
+    `children` of the caller outlive it. `on_interruption` is given the reader of a card whose
+    OpenPGP applet has been taken from another program.
     """
 
-    def __init__(self, reader: str, counter: int | None = None, exclusive: bool = False) -> None:
+    def __init__(
+        self,
+        reader: str,
+        counter: int | None = None,
+        exclusive: bool = False,
+        children: Children | None = None,
+        on_interruption: Callable[[str], None] = lambda _: None,
+    ) -> None:
+        self.children = Children() if children is None else children
+        self._owns_children = children is None
+        self._on_interruption = on_interruption
+        self._has_interrupted = False
         self._reader = reader
         self._counter = counter
         self._mode = scard.SCARD_SHARE_EXCLUSIVE if exclusive else scard.SCARD_SHARE_SHARED
@@ -35,6 +49,8 @@ class Connection:
         self._connect()
 
     def close(self) -> None:
+        if self._owns_children:
+            self.children.end()
         self._open.close()
 
     def __enter__(self) -> Self:
@@ -68,9 +84,24 @@ class Connection:
     def reader(self) -> str:
         return self._reader
 
-    def all_readers(self) -> list[str]:
+    def other_readers(self) -> dict[str, bool]:
         with Context() as context:
-            return context.readers()
+            cards = context.cards()
+            return {name: name in cards for name in context.readers() if name != self._reader}
+
+    @contextmanager
+    def to_other(self, reader: str) -> Iterator["Connection"]:
+        """A transaction with the card in another reader."""
+        with Context() as context:
+            counter = context.cards().get(reader, -1)
+        other = Connection(reader, counter, on_interruption=self._on_interruption)
+        with other, other.transaction():
+            yield other
+
+    def interrupt_gpg(self) -> None:
+        if not self._has_interrupted:
+            self._has_interrupted = True
+            self._on_interruption(self._reader)
 
     @property
     def t0(self) -> bool:
@@ -140,7 +171,7 @@ class Connection:
             # Not SCardReconnect: if the card was powered down, pcscd would then take it to be in
             # use, and never power it up again for anyone.
             self.was_reset = True
-            self.close()
+            self._open.close()
             self._connect()
         check(code)
 

@@ -13,8 +13,8 @@ from handlerd.bus.peers.own_session import OwnSession
 from handlerd.errors import Refusal
 from handlerd.logs import log
 from handlerd.machine.events import DELIBERATE
-from handlerd.machine.news import Absent, Attached, Changed, News, Transition
-from handlerd.session import gnome
+from handlerd.machine.news import Absent, Attached, Changed, News, OpenPgpInterrupted, Transition
+from handlerd.session import gnome, gpg
 from handlerd.session.notices import Notices
 from handlerd.session.screen import Screen
 from handlerd.text import printable
@@ -70,6 +70,12 @@ class _Service:
                     self._spawn(desktop.notify(self._bus, title, printable(text), urgent=False))
             case Transition("CardPresented", self._user) if self._session.properties["Active"]:
                 self._screen.raise_prompt()
+            case OpenPgpInterrupted(reader) if self._concerns_us(reader):
+                self._spawn(gpg.restart_scdaemon())
+
+    def _concerns_us(self, reader: str) -> bool:
+        card_is_ours = self._user in self._daemon.get("Owners", {}).get(reader, {})
+        return card_is_ours or bool(self._session.properties["Active"])
 
     def _on_properties(self, properties: dict[str, Any]) -> None:
         before, self._daemon = self._daemon, properties
@@ -84,10 +90,7 @@ class _Service:
 
     def _mention_card(self, reader: str) -> None:
         del self._timers[reader]
-        card_is_ours = self._user in self._daemon.get("Owners", {}).get(reader, {})
-        if (card_is_ours or self._session.properties["Active"]) and (
-            notice := self._notices.take(self._daemon, reader)
-        ):
+        if self._concerns_us(reader) and (notice := self._notices.take(self._daemon, reader)):
             title, text = notice
             self._spawn(desktop.notify(self._bus, title, printable(text), urgent=False))
 

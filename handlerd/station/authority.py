@@ -92,7 +92,11 @@ class Authority:
 
     def has_issued(self, certificate: x509.Certificate) -> bool:
         algorithm = asn1.certificate(certificate)["signature_algorithm"]
-        signed = certificate.tbs_certificate_bytes, algorithm, certificate.signature
+        signed = (
+            certificates.signed_part(certificate),
+            algorithm,
+            certificates.signature(certificate),
+        )
         return asn1.is_signed_by(self.certificate, *signed)
 
     def check_renewable(self, certificate: x509.Certificate) -> None:

@@ -104,7 +104,7 @@ class Authorities:
         except Exception:  # noqa: BLE001 - the library has no one error for what it cannot handle
             odd = "an algorithm, a name constraint or an encoding that is not supported"
             raise untrusted(f"its path has {odd}") from None
-        by_signature = {ca.signature: ca for ca in above}
+        by_signature = {certificates.signature(ca): ca for ca in above}
         links = list(found.iter_certs(include_root=True))[:-1]
         path = [*(by_signature[link.signature] for link in links), certificate]
         basic = certificates.extension(path[0], x509.BasicConstraints)

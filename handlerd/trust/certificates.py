@@ -1,6 +1,8 @@
 """Reading a certificate."""
 
+import base64
 import hashlib
+import os
 from contextlib import suppress
 from typing import TypeVar
 
@@ -10,22 +12,19 @@ from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 from handlerd.cards.apdu import card_error
-from handlerd.cards.card import Key
+from handlerd.cards.card import CURVES, Key
 from handlerd.errors import Failure, Refusal
 from handlerd.text import printable
 from handlerd.trust.reading import der as elements
+from handlerd.trust.reading import lenient
 
 E = TypeVar("E", bound=x509.ExtensionType)
-DAMAGED = (
-    ValueError,
-    TypeError,
-    KeyError,
-    x509.InvalidVersion,
-    x509.DuplicateExtension,
-    x509.UnsupportedGeneralNameType,
-)
+DAMAGED = lenient.DAMAGED
 UPN = x509.ObjectIdentifier("1.3.6.1.4.1.311.20.2.3")
 _UTF8_STRING = 0x0C
+# A rewritten certificate has this in place of its signature, followed by the original. It is
+# random, so no card can pass one certificate off as another.
+_REWRITTEN = os.urandom(16)
 ATTRIBUTES = {
     "emailAddress": x509.NameOID.EMAIL_ADDRESS,
     "serialNumber": x509.NameOID.SERIAL_NUMBER,
@@ -38,7 +37,28 @@ def fingerprint(der: bytes) -> str:
 
 
 def to_der(certificate: x509.Certificate) -> bytes:
+    """As its CA made it."""
+    if certificate.signature.startswith(_REWRITTEN):
+        return certificate.signature.removeprefix(_REWRITTEN)
     return certificate.public_bytes(Encoding.DER)
+
+
+def to_pem(certificate: x509.Certificate) -> bytes:
+    text = base64.b64encode(to_der(certificate))
+    lines = (text[start : start + 64] for start in range(0, len(text), 64))
+    return b"\n".join([b"-----BEGIN CERTIFICATE-----", *lines, b"-----END CERTIFICATE-----\n"])
+
+
+def signed_part(certificate: x509.Certificate) -> bytes:
+    data = to_der(certificate)
+    part = next(elements.children(data, elements.element(data)))
+    return data[part.start : part.end]
+
+
+def signature(certificate: x509.Certificate) -> bytes:
+    data = to_der(certificate)
+    *_, bits = elements.children(data, elements.element(data))
+    return data[bits.body + 1 : bits.end]
 
 
 def public_key_bytes(certificate: x509.Certificate) -> bytes:
@@ -50,13 +70,21 @@ def public_key_bytes(certificate: x509.Certificate) -> bytes:
     return key.public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo)
 
 
+def load(der: bytes) -> x509.Certificate:
+    """Raises one of DAMAGED. Extensions that cannot be read raise only when they are needed, so
+    that such a card still locks."""
+    with suppress(*DAMAGED):
+        return lenient.load(der)
+    with suppress(*DAMAGED):
+        return lenient.copy(der, _REWRITTEN + der)
+    return lenient.load(der, whole=False)
+
+
 def parse(der: bytes) -> x509.Certificate:
     try:
-        certificate = x509.load_der_x509_certificate(der)
-        _ = certificate.subject, certificate.issuer, certificate.not_valid_after_utc  # lazy fields
+        return load(der)
     except DAMAGED:
         raise card_error("its certificate is damaged") from None
-    return certificate
 
 
 def spell(name: x509.Name) -> str:
@@ -104,12 +132,28 @@ def key_type(certificate: x509.Certificate) -> Key | None:
         if isinstance(key, rsa.RSAPublicKey):
             return Key(f"RSA-{key.key_size}")
         if isinstance(key, ec.EllipticCurvePublicKey):
-            return {"secp256r1": Key.P_256, "secp384r1": Key.P_384}.get(key.curve.name)
+            return next((kind for kind in CURVES if CURVES[kind].name == key.curve.name), None)
         if isinstance(key, ed25519.Ed25519PublicKey):
             return Key.ED25519
     except (ValueError, UnsupportedAlgorithm):
         pass
     return None
+
+
+def key_name(certificate: x509.Certificate) -> str:
+    """Also for a key that handlerd cannot use."""
+    try:
+        key = certificate.public_key()
+    except UnsupportedAlgorithm as error:  # it names the curve
+        return printable(str(error))
+    except ValueError:
+        return f"algorithm {certificate.public_key_algorithm_oid.dotted_string}, or damaged"
+    if kind := key_type(certificate):
+        return kind.value
+    if isinstance(key, ec.EllipticCurvePublicKey):
+        return key.curve.name
+    size = f"-{key.key_size}" if isinstance(key, rsa.RSAPublicKey) else ""
+    return type(key).__name__.removesuffix("PublicKey") + size
 
 
 def untrusted(reason: str) -> Refusal:

@@ -5,8 +5,7 @@ from dataclasses import dataclass, field
 
 from cryptography import x509
 
-from handlerd.cards.card import STRONG_KEYS
-from handlerd.cards.profiles import KEYS
+from handlerd.cards.profiles import usable_keys
 from handlerd.config import Config
 from handlerd.errors import Failure, Refusal
 from handlerd.trust import authorities, certificates, validation
@@ -47,8 +46,7 @@ def explain(certificate: x509.Certificate, config: Config, may_map: bool = True)
     try:
         if certificates.only_locks(certificate):
             raise Refusal(Failure.UNTRUSTED, "The card has no key, so it can only lock.")
-        keys = STRONG_KEYS | KEYS["enroller"] if config.enroller else STRONG_KEYS
-        validation.validate(certificate, keys, config, pinned)
+        validation.validate(certificate, usable_keys(config), config, pinned)
     except Refusal as refusal:
         if refusal.failure is Failure.BAD_SETUP:
             raise

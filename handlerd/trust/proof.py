@@ -119,7 +119,7 @@ def check_signature(certificate: x509.Certificate, challenge: bytes, signature: 
 
 def _is_signature(certificate: x509.Certificate, message: bytes, value: bytes) -> bool:
     public, key = certificate.public_key(), certificates.key_type(certificate)
-    digest = hashes.SHA384() if key is Key.P_384 else hashes.SHA256()
+    digest = key.hash if key else hashes.SHA256()
     try:
         if isinstance(public, ec.EllipticCurvePublicKey):
             public.verify(value, message, ec.ECDSA(digest))

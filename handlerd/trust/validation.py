@@ -34,8 +34,10 @@ def validate(
     is noted for `handlerd refresh`, and a revocation is recorded for good."""
     key = certificates.key_type(certificate)
     if key not in keys:
-        allowed = ", ".join(sorted(kind.value for kind in keys))
-        raise untrusted(f"its key is not of a kind that this card may use ({allowed})")
+        allowed = ", ".join(sorted(each.value for each in keys))
+        kind = certificates.key_name(certificate)
+        problem = f"The card's key is of a kind that cannot log in ({kind})."
+        raise Refusal(Failure.UNTRUSTED, f"{problem} This card may use {allowed}.")
     _check_dates(certificate)
     usage = certificates.extension(certificate, x509.KeyUsage)
     if usage and not usage.digital_signature:

@@ -50,7 +50,14 @@ class Pin:
 
 
 class Chip:
-    """With `t0` it speaks T=0: answers to commands with data come by 61xx, a wrong Le gets 6Cxx."""
+    """With `t0` it speaks T=0: answers to commands with data come by 61xx, a wrong Le gets 6Cxx.
+
+    The class attributes are those of a Java Card. tokens.py has the chips that differ.
+    """
+
+    failed_select_deselects = False
+    starts_selected = False  # its first applet answers without a SELECT
+    without_applet: int = Status.UNKNOWN_INSTRUCTION
 
     def __init__(self, *applets: Applet, atr: bytes = PLAIN_ATR, t0: bool = False) -> None:
         self.applets = applets
@@ -60,9 +67,9 @@ class Chip:
         self._incoming = self._outgoing = b""
 
     def reset(self) -> None:
-        if self._selected:
-            self._selected.deselect()
-        self._selected = None
+        self._switch_to(self.applets[0] if self.starts_selected else None)
+        for applet in self.applets:
+            getattr(applet, "power_off", applet.deselect)()
         self._incoming = self._outgoing = b""
 
     def transmit(self, apdu: bytes) -> bytes:
@@ -89,19 +96,22 @@ class Chip:
             self._incoming = data
             return b""
         if (command.cla, command.ins, command.p1) == (0, Iso.SELECT, 0x04):
-            # A failed SELECT leaves the current applet selected, as on a Java Card.
             applet = next(
                 (a for a in self.applets if len(data) >= 5 and a.aid.startswith(data)), None
             )
+            if applet or self.failed_select_deselects:
+                self._switch_to(applet)
             if applet is None:
                 raise StatusError(Status.NOT_FOUND)
-            if self._selected and self._selected is not applet:
-                self._selected.deselect()
-            self._selected = applet
             return applet.select()
         if self._selected is None:
-            raise StatusError(Status.UNKNOWN_INSTRUCTION)
+            raise StatusError(self.without_applet)
         return self._selected.process(replace(command, data=data))
+
+    def _switch_to(self, applet: Applet | None) -> None:
+        if self._selected and self._selected is not applet:
+            self._selected.deselect()
+        self._selected = applet
 
 
 def parse(apdu: bytes) -> tuple[Command, int]:

@@ -16,7 +16,7 @@ from handlerd.cards.enroller import BLOCK, KEY_TYPES, RSA_SIZE, Instruction, Par
 from handlerd.config import Config
 from handlerd.virtual.chip import Pin, StatusError, require
 from handlerd.virtual.issuer import new_key
-from handlerd.virtual.piv import PrivateKey
+from handlerd.virtual.keys import PrivateKey
 from handlerd.virtual.security import SecurityDomain
 
 _MAX_CERTIFICATE = 4096

@@ -8,12 +8,12 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 from cryptography.hazmat.primitives.serialization import Encoding
 
-from handlerd.cards.card import Key
-from handlerd.virtual.piv import PrivateKey
+from handlerd.cards.card import CURVES, Key
+from handlerd.virtual.keys import PrivateKey
 
 
 def new_key(kind: Key = Key.P_256) -> Any:
-    if curve := {Key.P_256: ec.SECP256R1(), Key.P_384: ec.SECP384R1()}.get(kind):
+    if curve := CURVES.get(kind):
         return ec.generate_private_key(curve)
     if kind is Key.ED25519:
         return ed25519.Ed25519PrivateKey.generate()

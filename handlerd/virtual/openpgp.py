@@ -1,30 +1,47 @@
-"""An OpenPGP applet with an authentication key, as on a YubiKey or a Nitrokey."""
+"""An OpenPGP applet, as its specification describes it. tokens.py has those that differ."""
 
 import hashlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa, utils
 
 from handlerd.cards import openpgp, tlv
 from handlerd.cards.apdu import Command, Status
 from handlerd.cards.openpgp import Algorithm, Instruction, Tag
+from handlerd.virtual import keys
 from handlerd.virtual.chip import Pin, StatusError, require
-from handlerd.virtual.piv import PrivateKey, public_parts
+from handlerd.virtual.keys import PrivateKey, public_parts
 
 _ADMIN_PIN = 0x83
 _UNUSED_KEY = bytes.fromhex("010800002000")  # RSA-2048
 _EMPTY = (0x5E, 0x5F50, 0x7F21)  # the login name, the URL and the certificate
 _SELECT_DATA = 0xA5  # chooses among the certificates
+_SECURITY_OPERATION, _COMPUTE_SIGNATURE = 0x2A, (0x9E, 0x9A)
+_SIGNATURE_KEY = bytes.fromhex("B600")
+_CURVES = {
+    "secp256r1": openpgp.P_256,
+    "secp384r1": openpgp.P_384,
+    "secp256k1": bytes.fromhex("2B8104000A"),
+    "brainpoolP256r1": bytes.fromhex("2B2403030208010107"),
+    "brainpoolP384r1": bytes.fromhex("2B240303020801010B"),
+    "brainpoolP512r1": bytes.fromhex("2B240303020801010D"),
+}
 
 
 class OpenPgpApplet:
-    """`pin` is what VERIFY has to carry: with a `kdf` object, that is the derived value.
+    """`key` is the authentication key. `pin` is what VERIFY has to carry: with a `kdf` object,
+    that is the derived value.
 
     Version 2 has no logout and no status query, and refuses a PIN with 6982 and no count.
     With `touch`, each signature calls that, and is refused unless it returns True.
     """
+
+    maker = b"\xff\xfe"
+    has_private_objects = False
+    lists_touch = True  # among the application's data, and not only by itself
+    shortest_new_pin = 6
+    short_pin_refusal: int = Status.WRONG_DATA
 
     def __init__(
         self,
@@ -35,11 +52,16 @@ class OpenPgpApplet:
         serial: int = 1,
         kdf: bytes | None = None,
         touch: Callable[[], bool] | None = None,
+        signature_key: PrivateKey | None = None,
     ) -> None:
-        self.aid = openpgp.AID + bytes([version, 4 * (version == 3)]) + b"\xff\xfe"
+        self.aid = openpgp.AID + bytes([version, 4 * (version == 3)]) + self.maker
         self.aid += serial.to_bytes(4) + bytes(2)
-        self.key = key
-        self.pin = Pin(pin)
+        self.key, self.signature_key = key, signature_key
+        self.pin = Pin(pin)  # it counts as verified for every key but the signature key
+        self.may_sign = False  # the same PIN has been given for the signature key
+        # What it answers to the status query and the logout, if it does not have them.
+        self.no_status: int | None = None if version > 2 else Status.WRONG_LENGTH
+        self.counts_in_refusal = self.has_touch = version > 2
         self._version = version
         self._kdf = kdf
         self._touch = touch
@@ -48,15 +70,13 @@ class OpenPgpApplet:
         return b""
 
     def deselect(self) -> None:
-        self.pin.verified = False
+        self.pin.verified = self.may_sign = False
 
     def process(self, command: Command) -> bytes:
         require(command.cla == 0, Status.UNKNOWN_CLASS)
         match command.ins:
             case Instruction.GET_DATA:
-                if (value := self._objects().get(command.p1 << 8 | command.p2)) is None:
-                    raise StatusError(Status.REFERENCE_NOT_FOUND)
-                return value
+                return self._get_data(command.p1 << 8 | command.p2)
             case ins if ins == _SELECT_DATA and self._version > 2:
                 return b""
             case Instruction.VERIFY:
@@ -65,92 +85,119 @@ class OpenPgpApplet:
             case Instruction.CHANGE_REFERENCE_DATA if command.p2 == openpgp.SIGNING_PIN:
                 size = len(self.pin.value)
                 self._check(command.data[:size])
-                require(len(command.data[size:]) >= 6, Status.WRONG_DATA)
-                self.pin.value, self.pin.verified = command.data[size:], False
+                require(len(command.data[size:]) >= self.shortest_new_pin, self.short_pin_refusal)
+                self.pin.value = command.data[size:]
+                self.deselect()
                 return b""
             case Instruction.GENERATE_KEY_PAIR if command.p1 == openpgp.READ_PUBLIC_KEY:
-                require(command.data == openpgp.AUTHENTICATION_KEY, Status.REFERENCE_NOT_FOUND)
-                return tlv.encode(Tag.PUBLIC_KEY, self._public_key())
+                held = {openpgp.AUTHENTICATION_KEY: self.key, _SIGNATURE_KEY: self.signature_key}
+                return tlv.encode(Tag.PUBLIC_KEY, public_parts(_present(held.get(command.data))))
             case Instruction.INTERNAL_AUTHENTICATE:
                 require(self.pin.verified, Status.SECURITY_NOT_SATISFIED)
                 require(not self._touch or self._touch(), Status.SECURITY_NOT_SATISFIED)
                 return self._sign(command.data)
+            case ins if (ins, command.p1, command.p2) == (_SECURITY_OPERATION, *_COMPUTE_SIGNATURE):
+                require(self.may_sign, Status.SECURITY_NOT_SATISFIED)
+                return _signature(_present(self.signature_key), command.data)
         raise StatusError(Status.UNKNOWN_INSTRUCTION)
 
+    def _get_data(self, tag: int) -> bytes:
+        if tag == Tag.PRIVATE_WITH_PIN and self.has_private_objects:
+            require(self.pin.verified, Status.SECURITY_NOT_SATISFIED)
+            return b""
+        if (value := self._objects().get(tag)) is None:
+            raise StatusError(Status.REFERENCE_NOT_FOUND)
+        return value
+
     def _objects(self) -> dict[int, bytes]:
-        fingerprint = hashlib.sha1(self._public_key()).digest() if self.key else bytes(20)
-        own = {
-            Tag.CAPABILITIES: bytes([bool(self._kdf), 0, 0, 0, 0, 0, 0, 0, 0, 0]),
-            0xC1: _UNUSED_KEY,
-            0xC2: _UNUSED_KEY,
-            Tag.ALGORITHM: self._algorithm(),
-            Tag.PIN_STATUS: bytes([0, 127, 127, 127, self.pin.tries_left, 0, 3]),
-            Tag.FINGERPRINTS: bytes(40) + fingerprint,
+        held = self.signature_key, None, self.key
+        abilities = bool(self._kdf) | openpgp.HAS_PRIVATE_OBJECTS * self.has_private_objects
+        setting = bytes([bool(self._touch), 0x20])
+        touch: dict[int, bytes] = {Tag.TOUCH: setting} if self.has_touch else {}
+        own: dict[int, bytes] = {
+            Tag.CAPABILITIES: bytes([abilities]) + bytes(9),
+            **{0xC1 + number: _algorithm(key) for number, key in enumerate(held)},
+            # The first byte says that one PIN is good for many signatures.
+            Tag.PIN_STATUS: bytes([1, 127, 127, 127, self.pin.tries_left, 0, 3]),
+            Tag.FINGERPRINTS: b"".join(
+                hashlib.sha1(public_parts(key)).digest() if key else bytes(20) for key in held
+            ),
             Tag.CA_FINGERPRINTS: bytes(60),
-            Tag.CREATED: bytes(8) + (0x60000000 * bool(self.key)).to_bytes(4),
-        } | ({Tag.TOUCH: bytes([bool(self._touch), 0x20])} if self._version > 2 else {})
+            Tag.CREATED: b"".join((0x60000000 * bool(key)).to_bytes(4) for key in held),
+        }
+        listed = _join({**own, **(touch if self.lists_touch else {})})
         # The historical bytes say that it takes chained commands.
         common: dict[int, bytes] = {
             Tag.AID: self.aid,
             Tag.HISTORICAL_BYTES: bytes.fromhex("0073000080059000"),
         }
         groups: dict[int, bytes] = {
-            Tag.APPLICATION: _join({**common, Tag.DISCRETIONARY: _join(own)}),
+            Tag.APPLICATION: _join({**common, Tag.DISCRETIONARY: listed}),
             Tag.CARDHOLDER: _join({0x5B: b"", 0x5F2D: b"", 0x5F35: b"9"}),
             Tag.SECURITY: tlv.encode(0x93, bytes(3)),
+            **({Tag.KDF: self._kdf} if self._kdf else {}),
+            **touch,
         }
-        kdf: dict[int, bytes] = {Tag.KDF: self._kdf} if self._kdf else {}
-        return {**dict.fromkeys(_EMPTY, b""), **own, **common, **groups, **kdf}
+        return {**dict.fromkeys(_EMPTY, b""), **own, **common, **groups}
 
     def _verify(self, command: Command) -> None:
+        if not command.data and self.no_status:
+            raise StatusError(self.no_status)
         if command.p2 == _ADMIN_PIN:
             raise StatusError(Status.TRIES_LEFT + 3)
         require(command.p2 in (openpgp.SIGNING_PIN, openpgp.USER_PIN), Status.WRONG_PARAMETERS)
-        if command.p1 == openpgp.LOG_OUT and self._version > 2:
-            self.pin.verified = False
+        require(command.p1 in (0, openpgp.LOG_OUT), Status.WRONG_PARAMETERS)
+        for_signing = command.p2 == openpgp.SIGNING_PIN
+        if command.p1 == 0 and not command.data:
+            verified = self.may_sign if for_signing else self.pin.verified
+            require(verified, Status.TRIES_LEFT + self.pin.tries_left)
             return
-        require(command.p1 == 0, Status.WRONG_PARAMETERS)
-        if command.data:
+        if command.p1 == 0:
             self._check(command.data)
+        if for_signing:
+            self.may_sign = command.p1 == 0
         else:
-            require(self._version > 2, Status.WRONG_LENGTH)
-            require(self.pin.verified, Status.TRIES_LEFT + self.pin.tries_left)
+            self.pin.verified = command.p1 == 0
 
     def _check(self, pin: bytes) -> None:
+        """A wrong PIN logs everyone out. The right one changes nothing but the count."""
         require(self.pin.tries_left, Status.PIN_BLOCKED)
+        before = self.pin.verified
         try:
             self.pin.verify(pin)
         except StatusError:
-            require(self._version > 2, Status.SECURITY_NOT_SATISFIED)
+            self.may_sign = False
+            require(self.counts_in_refusal, Status.SECURITY_NOT_SATISFIED)
             raise
-
-    def _algorithm(self) -> bytes:
-        if isinstance(self.key, rsa.RSAPrivateKey):
-            return bytes([Algorithm.RSA]) + self.key.key_size.to_bytes(2) + b"\x00\x20\x00"
-        if isinstance(self.key, ec.EllipticCurvePrivateKey):
-            curve = openpgp.P_256 if self.key.key_size == 256 else openpgp.P_384
-            return bytes([Algorithm.ECDSA]) + curve
-        return bytes([Algorithm.EDDSA]) + openpgp.ED25519 if self.key else _UNUSED_KEY
-
-    def _public_key(self) -> bytes:
-        if self.key is None:
-            raise StatusError(Status.REFERENCE_NOT_FOUND)
-        return public_parts(self.key)
+        self.pin.verified = before
 
     def _sign(self, data: bytes) -> bytes:
-        if self.key is None:
-            raise StatusError(Status.REFERENCE_NOT_FOUND)
-        if isinstance(self.key, ed25519.Ed25519PrivateKey):
-            return self.key.sign(data)
-        size = self.key.key_size // 8
-        if isinstance(self.key, rsa.RSAPrivateKey):
-            require(len(data) <= size * 0.4, Status.WRONG_LENGTH)
-            numbers = self.key.private_numbers()
-            block = int.from_bytes(b"\x01" + (b"\0" + data).rjust(size - 2, b"\xff"))
-            return pow(block, numbers.d, numbers.public_numbers.n).to_bytes(size)
-        digest = utils.Prehashed(hashes.SHA256() if size == 32 else hashes.SHA384())
-        signature = self.key.sign(data[:size].rjust(size, b"\0"), ec.ECDSA(digest))
-        return b"".join(half.to_bytes(size) for half in utils.decode_dss_signature(signature))
+        return _signature(_present(self.key), data)
+
+
+def _present(key: PrivateKey | None) -> PrivateKey:
+    if key is None:
+        raise StatusError(Status.REFERENCE_NOT_FOUND)
+    return key
+
+
+def _algorithm(key: PrivateKey | None) -> bytes:
+    if isinstance(key, rsa.RSAPrivateKey):
+        return bytes([Algorithm.RSA]) + key.key_size.to_bytes(2) + b"\x00\x20\x00"
+    if isinstance(key, ec.EllipticCurvePrivateKey):
+        return bytes([Algorithm.ECDSA]) + _CURVES[key.curve.name]
+    return bytes([Algorithm.EDDSA]) + openpgp.ED25519 if key else _UNUSED_KEY
+
+
+def _signature(key: PrivateKey, data: bytes) -> bytes:
+    if isinstance(key, ed25519.Ed25519PrivateKey):
+        return key.sign(data)
+    size = key.key_size // 8
+    if isinstance(key, rsa.RSAPrivateKey):
+        require(len(data) <= size * 0.4, Status.WRONG_LENGTH)
+        return keys.padded_rsa(key, data)
+    halves = utils.decode_dss_signature(keys.ecdsa(key, data))
+    return b"".join(half.to_bytes(size) for half in halves)
 
 
 def _join(objects: Mapping[Any, bytes]) -> bytes:

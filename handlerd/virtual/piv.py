@@ -4,30 +4,16 @@ import gzip
 from collections.abc import Callable
 from dataclasses import replace
 
-from cryptography.hazmat.primitives import hashes
-from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa, utils
-from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
+from cryptography.hazmat.primitives.asymmetric import ed25519, rsa
 
 from handlerd.cards import piv, tlv
 from handlerd.cards.apdu import Command, Status
 from handlerd.cards.card import Key
 from handlerd.cards.piv import Instruction, Tag
 from handlerd.errors import Refusal
+from handlerd.virtual import keys
 from handlerd.virtual.chip import Pin, StatusError, require
-
-PrivateKey = rsa.RSAPrivateKey | ec.EllipticCurvePrivateKey | ed25519.Ed25519PrivateKey
-
-
-def public_parts(key: PrivateKey) -> bytes:
-    """As PIV and OpenPGP cards give a public key: the modulus and the exponent, or the point."""
-    if isinstance(key, rsa.RSAPrivateKey):
-        numbers = key.public_key().public_numbers()
-        modulus = numbers.n.to_bytes(key.key_size // 8)
-        return tlv.encode(0x81, modulus) + tlv.encode(0x82, numbers.e.to_bytes(3))
-    if isinstance(key, ec.EllipticCurvePrivateKey):
-        form = Encoding.X962, PublicFormat.UncompressedPoint
-        return tlv.encode(0x86, key.public_key().public_bytes(*form))
-    return tlv.encode(0x86, key.public_key().public_bytes_raw())
+from handlerd.virtual.keys import PrivateKey, public_parts
 
 
 class PivApplet:
@@ -35,9 +21,14 @@ class PivApplet:
 
     With `touch`, each signature calls that, and is refused unless it returns True. With
     `shows_key`, Yubico's metadata has the public key, as from firmware 5.3 on.
+    The class attributes are those of SP 800-73 and of a YubiKey 5.7; see tokens.py for others.
     """
 
     aid = piv.AID + b"\x01\x00"
+    version = (5, 7, 1)
+    lacks: frozenset[int] = frozenset()  # instructions
+    unknown_instruction: int = Status.UNKNOWN_INSTRUCTION
+    select_clears_pin = False
 
     def __init__(
         self,
@@ -68,6 +59,7 @@ class PivApplet:
         self.factory_secrets: set[int] = set()  # the references of those that it reports as such
 
     def select(self) -> bytes:
+        self.pin.verified &= not self.select_clears_pin
         authority = tlv.encode(0x79, tlv.encode(0x4F, self.aid[:5]))
         return tlv.encode(0x61, tlv.encode(0x4F, self.aid[5:]) + authority)
 
@@ -76,6 +68,7 @@ class PivApplet:
 
     def process(self, command: Command) -> bytes:
         require(command.cla == 0, Status.UNKNOWN_CLASS)
+        require(command.ins not in self.lacks, self.unknown_instruction)
         try:
             match command.ins:
                 case Instruction.GET_DATA:
@@ -92,7 +85,7 @@ class PivApplet:
                 case Instruction.GENERAL_AUTHENTICATE:
                     return self._sign(command)
                 case Instruction.YUBICO_GET_VERSION if self._yubikey:
-                    return bytes([5, 7, 1])
+                    return bytes(self.version)
                 case Instruction.YUBICO_GET_METADATA if self._yubikey and command.p2 == self._slot:
                     return self._describe_key()
                 case Instruction.YUBICO_GET_METADATA if self._yubikey and command.p2 in piv.SECRETS:
@@ -101,7 +94,7 @@ class PivApplet:
                     return self._serial.to_bytes(4)
         except (Refusal, ValueError):
             raise StatusError(Status.WRONG_DATA) from None
-        raise StatusError(Status.UNKNOWN_INSTRUCTION)
+        raise StatusError(self.unknown_instruction)
 
     def _describe_key(self) -> bytes:
         policy = tlv.encode(Tag.POLICY, bytes([2, 2 if self._touch else 1]))
@@ -144,7 +137,6 @@ class PivApplet:
             require(self.pin.verified, Status.TRIES_LEFT + self.pin.tries_left)
 
     def _sign(self, command: Command) -> bytes:
-        size = 0 if isinstance(self.key, ed25519.Ed25519PrivateKey) else self.key.key_size // 8
         expected = piv.ALGORITHMS.get(self._kind()), self._slot
         require((command.p1, command.p2) == expected, Status.WRONG_PARAMETERS)
         require(self.pin.verified, Status.SECURITY_NOT_SATISFIED)
@@ -153,11 +145,7 @@ class PivApplet:
         if isinstance(self.key, ed25519.Ed25519PrivateKey):
             signature = self.key.sign(block)
         elif isinstance(self.key, rsa.RSAPrivateKey):
-            numbers = self.key.private_numbers()
-            value, modulus = int.from_bytes(block), numbers.public_numbers.n
-            require(len(block) == size and value < modulus, Status.WRONG_DATA)
-            signature = pow(value, numbers.d, modulus).to_bytes(size)
+            signature = keys.raw_rsa(self.key, block)
         else:
-            digest = utils.Prehashed(hashes.SHA256() if size == 32 else hashes.SHA384())
-            signature = self.key.sign(block[:size].rjust(size, b"\0"), ec.ECDSA(digest))
+            signature = keys.ecdsa(self.key, block)
         return tlv.encode(Tag.AUTHENTICATION, tlv.encode(Tag.RESPONSE, signature))

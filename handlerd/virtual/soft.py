@@ -9,7 +9,8 @@ from handlerd.errors import Failure, Refusal, bad_setup
 from handlerd.trust import certificates
 from handlerd.trust.reading import bundles
 from handlerd.virtual.chip import YUBIKEY_ATR, Chip
-from handlerd.virtual.piv import PivApplet, PrivateKey
+from handlerd.virtual.keys import PrivateKey
+from handlerd.virtual.piv import PivApplet
 
 
 def load(path: Path, ask_pin: Callable[[], str]) -> Chip:

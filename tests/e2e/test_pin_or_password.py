@@ -12,12 +12,12 @@ import pytest
 from smartcard import scard
 
 from handlerd.demo.stack import wait_for
+from handlerd.virtual.pkcs15 import Belgian
 from tests.e2e.test_kinds import owners
 from tests.e2e.test_pkcs11 import with_modules
 from tests.e2e.test_prompt import ANY_PROMPT, CARD_ONLY, PROMPT
-from tests.support.belgian import Belgian
 from tests.support.cac import OPENSC
-from tests.support.cards import CA, PIN, WRONG_PIN, Card, openpgp_card
+from tests.support.cards import CA, PIN, WRONG_PIN, Card, openpgp_card, pkcs15_card, pkcs15_key
 from tests.support.desk import other_program
 from tests.support.pam import ROOT, Pam, passwords_tried, with_password
 from tests.support.pki import RULE, crl, upn
@@ -58,7 +58,7 @@ def test_password_that_ends_in_yes(desk):
 @pytest.fixture
 def belgian(remote):
     with_modules(remote, OPENSC, more=RULE).start_all()
-    remote.insert(card := Belgian(upn("alice@example.com")))
+    remote.insert(card := pkcs15_card(Belgian, pkcs15_key(upn("alice@example.com"))))
     assert owners(remote) == ["alice"]
     return card
 

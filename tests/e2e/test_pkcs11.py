@@ -43,6 +43,14 @@ def with_modules(desk, *modules, more=""):
     return desk
 
 
+def faulty_module(desk):
+    module = desk.directory / "faulty.so"
+    source = FAULTY % {"where": desk.directory, "real": OPENSC}
+    argv = ["gcc", "-shared", "-fPIC", "-o", module, "-xc", "-"]
+    subprocess.run(argv, input=source.encode(), check=True)
+    return module
+
+
 def children(desk):
     argv = ["pgrep", "--parent", str(desk.processes["daemon"].pid)]
     return subprocess.run(argv, capture_output=True).stdout.split()
@@ -124,17 +132,12 @@ def test_last_try_flag(remote, cac):
 )
 @pytest.mark.agent
 def test_faulty_module_costs_one_attempt_and_never_the_watch(remote, cac, fault, words):
-    module, source = (
-        remote.directory / "faulty.so",
-        FAULTY % {"where": remote.directory, "real": OPENSC},
-    )
-    subprocess.run(
-        ["gcc", "-shared", "-fPIC", "-o", module, "-xc", "-"], input=source.encode(), check=True
-    )
-    remote.shorten("cards.pkcs11", SECONDS=8)
-    with_modules(remote, module, more=RULE).start_all()
+    remote.shorten("daemon.insertion", _KEEP_SECONDS=0)
+    remote.shorten("cards.pkcs11_process", SECONDS=8)
+    with_modules(remote, faulty_module(remote), more=RULE).start_all()
     remote.insert(cac)
     assert owners(remote) == ["alice"]
+    wait_for(lambda: not children(remote), "the module to end")
     (remote.directory / fault).touch()
     assert (remote.peer.authenticate(PIN), children(remote)) == ("CardError", [])
     assert remote.peer.error_text == f"The PKCS#11 module faulty.so {words}."

@@ -1,6 +1,7 @@
 """`handlerd setup` on a terminal. A script stands in for ykman, which needs real firmware."""
 
 import os
+import sys
 from datetime import timedelta
 
 import pytest
@@ -9,7 +10,8 @@ from handlerd.cards.card import Key
 from handlerd.trust.certificates import to_der
 from handlerd.virtual.issuer import Issuer
 from tests.e2e.test_kinds import empty_piv, owners
-from tests.support.cards import PIN, Card, openpgp_card
+from tests.support.cards import PIN, Card, openpgp_card, shipping
+from tests.support.gpg import SHARED
 from tests.support.terminal import Terminal
 
 ENDING = "Without the token, type your password"
@@ -130,3 +132,21 @@ def test_second_run_tells_the_daemon_what_an_interrupted_run_has_stored(desk):
         terminal.expect("logs alice in already")
         finish(terminal)
     assert owners(desk) == ["alice"]
+
+
+def test_gpg_user_is_offered_its_settings_and_its_key(desk):
+    (gnupg := desk.directory / "home/.gnupg").mkdir(0o700, parents=True)
+    (gnupg / "scdaemon.conf").write_text("disable-ccid")
+    desk.insert(shipping("YubiKey 5.4", openpgp=True))
+    # Her home, and our own user id, which is the only one in a user namespace.
+    script = (
+        "import pwd; from handlerd import accounts; from handlerd.cli.main import main; "
+        f"alice = pwd.struct_passwd(('alice', '', 0, 0, '', '{gnupg.parent}', '')); "
+        "accounts.find = lambda _: alice; raise SystemExit(main())"
+    )
+    with Terminal("setup", "alice", program=[sys.executable, "-c", script]) as terminal:
+        terminal.type(YES, after="to ~/.gnupg/scdaemon.conf?")
+        terminal.type(YES, after="Enrol the key in the OpenPGP applet")
+        terminal.type(f"{PIN}\n", after="PIN (")
+        finish(terminal)
+    assert (gnupg / "scdaemon.conf").read_text() == SHARED

@@ -14,6 +14,8 @@ from handlerd.virtual.enroller import EnrollerApplet
 from handlerd.virtual.issuer import Issuer, new_key
 from handlerd.virtual.openpgp import OpenPgpApplet
 from handlerd.virtual.piv import PivApplet
+from handlerd.virtual.pkcs15 import Entry
+from handlerd.virtual.tokens import MODELS, Contents
 
 PIN = "123456"
 WRONG_PIN = "654321"
@@ -95,6 +97,33 @@ def openpgp_card(owner="alice", key_type=Key.P_256, pin=PIN, beside=(), **option
         card.key, pin if isinstance(pin, bytes) else pin.encode(), **options
     )
     card.attach(Chip(*beside, card.applet), t0=False)
+    return card
+
+
+def shipping(model, owner="alice", certificate=True, openpgp=False, serial=7, **contents):
+    """One of virtual/tokens.py. `applet` is PIV if that has a certificate, and else OpenPGP."""
+    card = Card(owner=owner)
+    gpg_key = key_for(Key.RSA_2048, owner) if openpgp else None
+    der = to_der(card.certificate) if certificate else None
+    if openpgp:
+        contents["signature_key"] = key_for(Key.RSA_2048, "signatures")
+    token = MODELS[model](Contents(card.key, der, gpg_key, PIN, serial, **contents))
+    if token.piv and not certificate:
+        token.piv._shows_key = False
+    card.attach(token, t0=False)
+    card.applet = token.piv if certificate and token.piv else token.openpgp
+    return card
+
+
+def pkcs15_key(*extensions, kind=Key.RSA_2048, name="alice", **options):
+    key = key_for(kind, name)
+    return Entry(key, to_der(CA.issue(name, key, *extensions)), **options)
+
+
+def pkcs15_card(model, *entries):
+    card = Card()
+    card.kind, card.applet = "pkcs11", model(*entries or [pkcs15_key()], pin=PIN)
+    card.attach(card.applet, t0=False)
     return card
 
 

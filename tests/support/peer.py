@@ -22,7 +22,7 @@ PROPERTIES = "org.freedesktop.DBus.Properties"
 class Peer:
     def __init__(self):
         self.messages = []  # every signal from the service's path
-        self.unheard = {"LevelChanged"}
+        self.unheard = {"LevelChanged", "OpenPgpInterrupted"}
         self._expected = 0
         self._loop = asyncio.new_event_loop()
         threading.Thread(target=self._loop.run_forever, daemon=True).start()
@@ -37,6 +37,10 @@ class Peer:
     def _collect(self, message):
         if message.message_type is MessageType.SIGNAL and message.path == PATH:
             self.messages.append(message)
+
+    @property
+    def interruptions(self):
+        return [message for message in self.messages if message.member == "OpenPgpInterrupted"]
 
     def _submit(self, coroutine):
         return asyncio.run_coroutine_threadsafe(coroutine, self._loop)

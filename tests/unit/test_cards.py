@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 from handlerd.cards import piv, tlv
 from handlerd.cards.card import Key
+from handlerd.cards.piv import ALGORITHMS
 from handlerd.cards.profiles import open_card
 from handlerd.config import Config
 from handlerd.errors import Failure, Refusal
@@ -35,7 +36,7 @@ def answering(card, instruction, answer):
 
 
 @pytest.mark.parametrize("t0", [False, True])
-@pytest.mark.parametrize("key_type", Key)
+@pytest.mark.parametrize("key_type", [Key.RSA_1024, *ALGORITHMS])
 def test_proof_with_short_apdus_only(key_type, t0):
     card = Card("enroller" if key_type is Key.RSA_1024 else "piv", key_type=key_type, t0=t0)
     assert log_in(card) == card.certificate

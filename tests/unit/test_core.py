@@ -122,3 +122,8 @@ def test_fault_in_the_middle_of_a_removal_loses_no_other_removal(monkeypatch):
 def test_no_event_or_effect_shows_a_pin():
     carriers = (events.Begin(1, "a", "7777"), events.PinEntered(1, "7777"))
     assert "7777" not in repr((*carriers, effects.Verify(1, 1, "a", 0, False, "7777")))
+
+
+def test_interruption_of_gpg_is_passed_on_and_changes_nothing():
+    told = core_with(ALICE).handle(events.OpenPgpInterrupted("1"))
+    assert told == [effects.OpenPgpInterrupted("1")]

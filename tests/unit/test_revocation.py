@@ -158,7 +158,7 @@ def test_later_word_decides_about_a_hold_between_crl_and_ocsp(site):
 
 def test_ca_whose_extensions_cannot_be_read_stops_no_other(site):
     edi_party = x509.UnrecognizedExtension(
-        x509.IssuerAlternativeName.oid, bytes.fromhex("3007 A505 A103 0C0141")
+        x509.CRLDistributionPoints.oid, bytes.fromhex("300D 300B A009 A007 A505 A103 0C0141")
     )
     odd = CA.issue("Odd CA", KEY, x509.BasicConstraints(True, None), edi_party)
     (site.directory / "ca.pem").write_bytes(odd.public_bytes(Encoding.PEM) + CA.pem)

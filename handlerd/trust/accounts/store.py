@@ -2,6 +2,7 @@
 
 The name of a file is enough to lock for a card; only its content can let the card log in.
 `cards/FINGERPRINT` links to the directory of a card's only owner, which saves searching for it.
+`second-keys/FINGERPRINT` says that the key is on a card whose first key has an owner too.
 """
 
 import base64
@@ -47,6 +48,7 @@ class Store:
     def __init__(self, state_dir: Path) -> None:
         self._root = state_dir / "enrollments"
         self._hints = state_dir / "cards"
+        self._second_keys = state_dir / "second-keys"
 
     def users(self) -> list[str]:
         return [unquote(name) for name in self._list(self._root) if name[0] != "."]
@@ -166,6 +168,15 @@ class Store:
             if not shared:
                 hint.symlink_to(f"../enrollments/{self._directory(user).name}")
         return enrollment
+
+    def note_second_key(self, fingerprint: str) -> None:
+        with self._reporting():
+            files.make_directory(self._second_keys, 0o755)
+            files.write_atomically(self._second_keys / fingerprint, b"", 0o644)
+
+    def has_second_keys(self) -> bool:
+        """If not, nobody waits for a card's other keys to be read once its first has an owner."""
+        return any(map(self.owners, self._list(self._second_keys)))
 
     def remove(self, user: str, fingerprint: str) -> None:
         with self._reporting():

@@ -5,6 +5,7 @@ from typing import Any
 
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
+from cryptography.hazmat.primitives.serialization import Encoding
 
 from handlerd.trust import certificates
 
@@ -13,10 +14,12 @@ def certificate(original: x509.Certificate, kind: Any = None) -> Any:
     """As an asn1crypto Certificate, or as this subclass of it."""
     from asn1crypto.x509 import Certificate
 
-    parsed = (kind or Certificate).load(certificates.to_der(original))
+    parsed = (kind or Certificate).load(original.public_bytes(Encoding.DER))
+    if (signature := certificates.signature(original)) != original.signature:  # see lenient.py
+        parsed["signature_value"] = signature
     # asn1crypto encodes anew whatever has a length that ends in 0x80. That rewrites addresses
     # such as ldap:///CN=A%20CA, and the signature would no longer fit.
-    parsed["tbs_certificate"].dump = lambda force=False: original.tbs_certificate_bytes
+    parsed["tbs_certificate"].dump = lambda force=False: certificates.signed_part(original)
     return parsed
 
 

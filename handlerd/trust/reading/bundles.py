@@ -16,7 +16,7 @@ from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
 from handlerd import files
 from handlerd.errors import Refusal, bad_setup
 from handlerd.text import printable
-from handlerd.trust.certificates import DAMAGED, subject
+from handlerd.trust.certificates import DAMAGED, load, subject
 from handlerd.trust.reading import armor, der
 
 MAX_CERTIFICATES = 4 << 20
@@ -199,11 +199,10 @@ def _add(contents: Contents, data: bytes, trusted: bool, where: str) -> None:
             contents.crls.append((x509.load_der_x509_crl(data), data))
             return
         try:
-            certificate = x509.load_der_x509_certificate(data)
-            name, _ = subject(certificate), certificate.issuer  # lazy fields
+            name = subject(certificate := load(data))
         except DAMAGED:
             name = _name_of_odd_certificate(data)
-            contents.damaged.append(f"the certificate of {name} is not valid DER, and is not used")
+            contents.damaged.append(f"the certificate of {name} is damaged, and is not used")
             return
     if trusted:
         contents.certificates.append(certificate)

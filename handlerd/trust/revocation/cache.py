@@ -69,7 +69,7 @@ class Cache:
 
 def _name(certificate: x509.Certificate) -> str:
     """Not its fingerprint: anybody can turn an ECDSA signature into another valid one."""
-    return hashlib.sha256(certificate.tbs_certificate_bytes).hexdigest()
+    return hashlib.sha256(certificates.signed_part(certificate)).hexdigest()
 
 
 def _list(directory: Path, suffix: str) -> list[Path]:

@@ -25,7 +25,9 @@ class Answer:
 
 
 def question(certificate: x509.Certificate, issuer: x509.Certificate) -> bytes:
-    request = ocsp.OCSPRequestBuilder().add_certificate(certificate, issuer, hashes.SHA1())
+    name, key = _issuer_hash(certificate, "sha1"), asn1.certificate(issuer).public_key.sha1
+    subject = name, key, certificate.serial_number, hashes.SHA1()
+    request = ocsp.OCSPRequestBuilder().add_certificate_by_hash(*subject)
     return request.build().public_bytes(Encoding.DER)
 
 
@@ -60,8 +62,16 @@ def _is_about(subject: Any, certificate: x509.Certificate, issuer: x509.Certific
         and subject["serial_number"].native == certificate.serial_number
         and subject["issuer_key_hash"].native
         == getattr(asn1.certificate(issuer).public_key, digest)
-        and subject["issuer_name_hash"].native
-        == getattr(asn1.certificate(certificate).issuer, digest)
+        and subject["issuer_name_hash"].native == _issuer_hash(certificate, digest)
+    )
+
+
+def _issuer_hash(certificate: x509.Certificate, digest: str) -> bytes:
+    """Of the name exactly as the CA wrote it."""
+    from asn1crypto.x509 import TbsCertificate
+
+    return bytes(
+        getattr(TbsCertificate.load(certificates.signed_part(certificate))["issuer"], digest)
     )
 
 
