@@ -9,11 +9,12 @@ import os
 import sys
 from collections.abc import Iterator
 from dataclasses import asdict
+from pathlib import Path
 
-from handlerd import accounts
+from handlerd import accounts, config
 from handlerd.cli import terminal
-from handlerd.doctor import Finding, cards, fleet, gpg, lock, system, watch
-from handlerd.errors import Refusal
+from handlerd.doctor import Finding, cards, fleet, gdm, gpg, lock, report, system, watch
+from handlerd.errors import Refusal, bad_setup
 from handlerd.text import printable
 from handlerd.trust.setup import load_checked, notes
 
@@ -30,10 +31,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="then have you pull the card, and see whether the desktop really locks",
     )
+    parser.add_argument(
+        "--report",
+        metavar="FILE",
+        type=Path,
+        help="only write a description of the inserted token for handlerd's maintainers; "
+        "it has no PIN, name, certificate or serial number",
+    )
     terminal.add_json_option(parser)
 
 
 def execute(arguments: argparse.Namespace) -> int:
+    if arguments.report:
+        return _write_report(arguments.report)
     user = accounts.find(arguments.user or os.environ.get("SUDO_USER") or accounts.own_name())
     findings = []
     for finding in _check(user.pw_name, arguments.test_lock):
@@ -49,6 +59,16 @@ def execute(arguments: argparse.Namespace) -> int:
     if arguments.json:
         print(json.dumps([asdict(finding) for finding in findings]))
     return int(any(finding.status == "failed" for finding in findings))
+
+
+def _write_report(path: Path) -> int:
+    text = report.text(config.load())
+    try:
+        path.write_text(text)
+    except OSError as error:
+        raise bad_setup(f"{path}: {error.strerror}") from None
+    print(printable(f"Wrote {path}. Please read it, and send it to handlerd's maintainers."))
+    return 0
 
 
 def _check(user: str, test_lock: bool) -> Iterator[Finding]:
@@ -78,6 +98,7 @@ def _check(user: str, test_lock: bool) -> Iterator[Finding]:
         yield Finding("configuration", "failed", str(refusal), fix)
     yield from gpg.sharing(accounts.find(user))
     yield from system.pam()
+    yield from gdm.smartcard_service()
     yield from system.card_only()
     if test_lock and settings:
         yield asyncio.run(lock.test_lock(user, settings, lambda text: print(text, file=sys.stderr)))

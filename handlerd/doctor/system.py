@@ -12,7 +12,7 @@ from pathlib import Path
 from handlerd import accounts
 from handlerd.bus.client import fetch_properties
 from handlerd.config import DEFAULT_PATH, Config
-from handlerd.doctor import Finding
+from handlerd.doctor import Finding, pam_stack
 from handlerd.errors import Refusal
 
 _DAEMON, _AGENT = "handlerd.service", "handlerd-lock.service"
@@ -133,13 +133,7 @@ def file_access(config: Config) -> Iterator[Finding]:
 
 def pam_files() -> list[str]:
     """The files in /etc/pam.d that use our module."""
-    used = []
-    for path in sorted(Path("/etc/pam.d").glob("*")):
-        if path.suffix != ".pam-old" and re.search(
-            rb"^[^#\n]*pam_handlerd\.so", _read(path), re.MULTILINE
-        ):
-            used.append(path.name)
-    return used
+    return pam_stack.files_with_module()
 
 
 def pam() -> Iterator[Finding]:
