@@ -7,7 +7,7 @@ import select
 import subprocess
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
@@ -132,7 +132,8 @@ class Children:
     """The processes for one insertion of a card. Keeping one from the prompt to the answer saves
     its module from reading the card again."""
 
-    def __init__(self) -> None:
+    def __init__(self, on_start: Callable[[Link], None] = lambda _: None) -> None:
+        self._on_start = on_start
         self._running: dict[Path, Child] = {}
         self._killed = False
 
@@ -145,6 +146,7 @@ class Children:
 
     def start(self, link: SharedLink, module: Path) -> Child:
         """A new process, which has read the card."""
+        self._on_start(link)
         others = link.other_readers()
         hidden = [name for name in others if _start_of(name) not in link.reader]
         if "opensc" in module.name:

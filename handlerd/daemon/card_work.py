@@ -9,7 +9,7 @@ from functools import partial
 
 from cryptography import x509
 
-from handlerd.cards.apdu import ChipFailure
+from handlerd.cards.apdu import ChipFailure, Link
 from handlerd.cards.card import Card
 from handlerd.cards.pkcs11_process import Children
 from handlerd.cards.profiles import opened, select_again
@@ -42,7 +42,7 @@ class CardWork:
         self._post = post
         self._tries: int | None = None  # of a card that does not tell them
         self._failed_channels = memory.failed_channels
-        self.children = Children()
+        self.children = Children(self._report_slowness)
         self._accepted: Answer | None = None  # the key of the last login
         self._paths: dict[str, list[x509.Certificate]] = {}  # of each account's certificate
         # The connection that the probe keeps open.
@@ -285,6 +285,10 @@ class CardWork:
             self._tries = after.tries_left or None
             if secret.tries_left != self._tries:
                 note_token(token, replace(secret, tries_left=self._tries), self._config.state_dir)
+
+    def _report_slowness(self, link: Link) -> None:
+        if not link.has_pinpad:
+            self._post(events.ReadsSlowly(self._start.insertion))
 
     def _report_failure(self, refusal: Refusal, was_reset: bool = False) -> None:
         no_contact = _is_transmit_error(refusal)

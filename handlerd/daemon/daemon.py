@@ -382,7 +382,9 @@ class Daemon:
             case effects.OpenPgpInterrupted(reader):
                 self._service.emit("OpenPgpInterrupted", reader)
             case effects.Identify(number):
-                self._insertions[number] = Insertion(effect, self._config, self.post, self._memory)
+                self._insertions[number] = Insertion(
+                    effect, self._config, self.post, self._memory, lambda: bool(self._callers)
+                )
             case effects.Retry(number, delay, step):
                 self._insertions[number].retry(step, delay)
             case effects.Doubt(number):

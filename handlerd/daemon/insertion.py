@@ -30,7 +30,7 @@ LOGIN_SECONDS = 30.0  # a token may wait 15 s for a touch
 _SETTLE_SECONDS = 1.0  # pcscd polls some readers, every 0.4 s
 _PAD_TURN_SECONDS = 8.0  # once somebody else is waiting; less than CHECK_SECONDS
 _POWER_SECONDS, _TYPING_TURNS = 3.0, 10
-_KEEP_SECONDS = 4.0  # a module after its last use; longer than _POWER_SECONDS
+_KEEP_SECONDS = 3.0  # a module after its last use, and in turns while a login is open
 
 
 class Insertion:
@@ -42,10 +42,12 @@ class Insertion:
         config: Config,
         post: Callable[[events.Event], None],
         memory: Memory,
+        login_is_open: Callable[[], bool],
     ) -> None:
         self._number = start.insertion
         self._reader = start.reader
         self._post = post
+        self._login_is_open = login_is_open
         self._loop = asyncio.get_running_loop()
         self._keys = Reading(start, config, self._post_from_thread)
         self._work = CardWork(start, self._keys, memory, self._post_from_thread)
@@ -113,11 +115,13 @@ class Insertion:
     def _submit(self, job: Callable[[], T]) -> Future[T]:
         """A module's process is kept for a while after each job, since a login may follow."""
 
-        def keep() -> None:
+        def keep(turn: int = 0) -> None:
             if self._unused:
                 self._unused.cancel()
-            end = self._work.children.end
-            self._unused = self._loop.call_later(_KEEP_SECONDS, self._worker.submit, end)
+            if turn and not (turn <= _TYPING_TURNS and self._login_is_open()):
+                self._worker.submit(self._work.children.end)
+            else:
+                self._unused = self._loop.call_later(_KEEP_SECONDS, keep, turn + 1)
 
         def work() -> T:
             try:

@@ -75,6 +75,9 @@ class Core:
             case events.PinKnown(insertion, pin):
                 for reader in self._holding(insertion):
                     reader.ownership.pin = pin
+            case events.ReadsSlowly(insertion):
+                for reader in self._holding(insertion):
+                    reader.ownership.reads_slowly = True
             case events.Disowned(users):
                 self.history.forget(users)
                 for reader in self.readers.values():

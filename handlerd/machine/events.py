@@ -161,6 +161,13 @@ class PinKnown:
     pin: Pin
 
 
+@dataclass(frozen=True)
+class ReadsSlowly:
+    """A module has to read this card, and its reader has no pinpad that would ask for the PIN."""
+
+    insertion: int
+
+
 # What the daemon finds out about a card.
 Fact = Identified | Hidden | Unreadable | LookupFailed | NotEnrolled
 
@@ -320,6 +327,7 @@ Event = (
     | Stalled
     | Fact
     | PinKnown
+    | ReadsSlowly
     | Disowned
     | Doubted
     | Revoked

@@ -173,6 +173,7 @@ def test_hanging_module_ends_when_its_card_leaves(remote):
 def test_module_reads_the_card_once_for_a_prompt_and_its_answer(desk):
     desk.insert(card := pkcs15_card(MyEid, pkcs15_key(ALICE)))
     talk = Pam()().expect("PIN")
+    owners(desk)
     card.commands.clear()
     assert talk.answer("PIN", PIN).code == "SUCCESS"
     assert not any(apdu[1] == 0xB0 for apdu in card.commands)

@@ -127,3 +127,11 @@ def test_no_event_or_effect_shows_a_pin():
 def test_interruption_of_gpg_is_passed_on_and_changes_nothing():
     told = core_with(ALICE).handle(events.OpenPgpInterrupted("1"))
     assert told == [effects.OpenPgpInterrupted("1")]
+
+
+def test_prompt_does_not_wait_for_a_card_that_a_module_is_reading():
+    core = core_with(None)
+    assert core.handle(events.Begin(1, "alice", or_password=True)) == [effects.Wait(1, 0.5)]
+    assert core.handle(events.ReadsSlowly(1))[-1].ask is effects.Ask.ENTER_PIN
+    core.handle(events.PinEntered(1, "123456"))
+    assert isinstance(core.handle(events.Identified(1, ALICE))[-1], effects.Verify)

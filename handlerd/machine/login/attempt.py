@@ -120,7 +120,8 @@ class Login:
         untried = [card for card in cards if card not in refusals]
         settled = [card for card in untried if not choice.is_unread(card)]
         answered = self._text is not None or self._pad
-        if self._or_password and not answered and not (untried and self._patient):
+        waits = self._patient and any(self._asked or choice.is_worth_a_delay(c) for c in untried)
+        if self._or_password and not answered and not waits:
             if self._asked:  # the answer was a bare Enter, and no pinpad has turned up
                 self.fire("refused", _nothing_typed())
             else:

@@ -37,6 +37,11 @@ def is_unread(card: Reader) -> bool:
     return card.state in ("identifying", "resuming")
 
 
+def is_worth_a_delay(card: Reader) -> bool:
+    """Whether a prompt waits for this card. A slow one is read while the person types."""
+    return not (is_unread(card) and card.ownership.reads_slowly)
+
+
 def need_not_wait(card: Reader, cards: list[Reader], user: str) -> bool:
     """One of the cards that are still being read may be the person's own, or the one in use."""
     unread = [other for other in cards if is_unread(other)]

@@ -114,6 +114,7 @@ class Ownership:
         self.kept = kept  # with the owners that it had, whom no answer confirms just now
         self.pin: Pin | None = None  # once the card has shown its key
         self.tries_left: int | None = None  # as the last login found them
+        self.reads_slowly = False
         self._answer = Identified(insertion, known, keys=frozenset({known.fingerprint}) - {""})
         self._emit = emit
         self._history = history
