@@ -70,6 +70,8 @@ async def read_when_ready(descriptor: int, size: int) -> bytes:
 
 async def _ask(prompt: str, hidden: bool, instead: str = "--pin-stdin") -> str | None:
     """None at end of input. Unlike getpass, this can be cancelled when the card leaves."""
+    # With a handler of its own, the loop wakes for any signal. Otherwise it can miss a Ctrl-C.
+    asyncio.get_running_loop().add_signal_handler(signal.SIGWINCH, lambda: None)
     try:
         tty = os.open("/dev/tty", os.O_RDWR)
     except OSError:
