@@ -12,13 +12,22 @@ from cryptography import x509
 from benchmarks.rig import PEERS, Rig, new_rig, table
 from handlerd.cards.card import Key
 from handlerd.pcsc.context import Context
+from handlerd.trust.certificates import to_der
+from handlerd.virtual.pkcs15 import Entry, MyEid
 from tests.support.cards import CA, PIN, Card, key_for
 from tests.support.pam import Pam
 
 _COMMAND, _VERIFY, _SIGN = 0.005, 0.05, 0.5  # seconds
 _BIT_TIMES = 12  # for a byte
-# Baud, seconds of typing, rounds. In 12 s, pcscd powers down a card that nobody uses.
-_CASES = ((115_200, 1, 12), (115_200, 12, 2), (9_600, 1, 2))
+_SIGNING = (b"\0\x87", b"\0\x2a")
+_OPENSC = next(Path("/usr/lib").glob("*/opensc-pkcs11.so"), "")
+# A MyEID or PIV, baud, seconds of typing, rounds. In 12 s, pcscd powers down an unused card.
+_CASES = (
+    (False, 115_200, 1, 12),
+    (False, 115_200, 12, 2),
+    (False, 9_600, 1, 2),
+    (True, 115_200, 1, 6),
+)
 _PEER_SETTINGS = """pam_pkcs11 {{
     use_pkcs11_module = opensc;
     pkcs11_module opensc {{
@@ -34,13 +43,15 @@ _PEER_SETTINGS = """pam_pkcs11 {{
 
 
 class Badge(Card):  # type: ignore[misc]
-    """RSA-2048, a certificate of 1.6 kB, and short APDUs."""
+    """RSA-2048, a certificate of 1.6 kB, and short APDUs. With `myeid`, it needs OpenSC."""
 
-    def __init__(self, baud: int) -> None:
+    def __init__(self, baud: int, myeid: bool = False) -> None:
         filler = hashlib.shake_128().digest(1130)
         padding = x509.UnrecognizedExtension(x509.ObjectIdentifier("2.999.1"), filler)
         certificate = CA.issue("alice", key_for(Key.RSA_2048, "alice"), padding)
         super().__init__(key_type=Key.RSA_2048, certificate=certificate, yubikey=False)
+        if myeid:
+            self.attach(MyEid(Entry(self.key, to_der(certificate)), pin=PIN), t0=False)
         self._baud = baud
         self.busy_until = 0.0
 
@@ -48,7 +59,7 @@ class Badge(Card):  # type: ignore[misc]
         start = time.perf_counter()
         response: bytes = super().transmit(apdu)
         seconds = _COMMAND + len(apdu + response) * _BIT_TIMES / self._baud
-        seconds += _VERIFY * (apdu[1] == 0x20 and len(apdu) > 5) + _SIGN * (apdu[:2] == b"\0\x87")
+        seconds += _VERIFY * (apdu[1] == 0x20 and len(apdu) > 5) + _SIGN * (apdu[:2] in _SIGNING)
         self.busy_until = start + seconds
         time.sleep(max(self.busy_until - time.perf_counter(), 0))
         return response
@@ -56,13 +67,13 @@ class Badge(Card):  # type: ignore[misc]
 
 def unlock() -> str:
     rows = []
-    for baud, typing, rounds in _CASES:
+    for myeid, baud, typing, rounds in _CASES:
         runs: dict[str, list[tuple[float, float, int]]] = {"pam_pkcs11": [], "handlerd": []}
         for name in [*runs] * 2:  # in turns, so that a busy spell of the machine hits both
             with new_rig(logging_locks=True) as rig:
-                badge, stack = Badge(baud), "auth required {module}\n"
-                rig.configure("")
-                rig.store.add("alice", "piv", badge.certificate, pinned=False)
+                badge, stack = Badge(baud, myeid), "auth required {module}\n"
+                rig.configure(f"[cards.pkcs11]\nmodules = ['{_OPENSC}']\n" * myeid)
+                rig.store.add("alice", "pkcs11" if myeid else "piv", badge.certificate, False)
                 rig.start_all()
                 if name == "pam_pkcs11":
                     rig.kill("daemon")
@@ -72,10 +83,9 @@ def unlock() -> str:
         peer, ours = ([*map(statistics.median, zip(*run, strict=True))] for run in runs.values())
         prompt = [f"{peer[0]:.0f} ms", f"{ours[0]:.0f} ms", f"{ours[0] / peer[0]:.2f}"]
         enter = [f"{figures[1]:.0f} ms, {figures[2]:.0f} APDUs" for figures in (peer, ours)]
-        rows += [[f"Insertion to prompt, {baud:,} baud", *prompt]] * (typing == 1)
-        rows.append(
-            [f"Enter to open after {typing} s, {baud:,} baud", *enter, f"{ours[1] / peer[1]:.2f}"]
-        )
+        card = "MyEID through OpenSC" if myeid else f"{baud:,} baud"
+        rows += [[f"Insertion to prompt, {card}", *prompt]] * (typing == 1)
+        rows.append([f"Enter to open after {typing} s, {card}", *enter, f"{ours[1] / peer[1]:.2f}"])
     return table(["", "pam_pkcs11", "handlerd", "Ratio"], *rows)
 
 
@@ -83,8 +93,7 @@ def _peer_stack(directory: Path) -> str:
     (cas := directory / "cas").mkdir()
     (cas / "ca.pem").write_bytes(CA.pem)
     subprocess.run(["openssl", "rehash", cas], check=True)
-    module = next(Path("/usr/lib").glob("*/opensc-pkcs11.so"))
-    (settings := directory / "peer.conf").write_text(_PEER_SETTINGS.format(module=module, cas=cas))
+    (settings := directory / "peer.conf").write_text(_PEER_SETTINGS.format(module=_OPENSC, cas=cas))
     os.environ["XDG_CACHE_HOME"] = str(directory)  # OpenSC may keep a copy of the certificate
     peer = next(PEERS.parents[1].rglob("pam_pkcs11.so"))
     return f"auth required {peer} config_file={settings}\n"
