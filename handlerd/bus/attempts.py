@@ -14,7 +14,7 @@ from handlerd.errors import Failure, Refusal, cancelled
 from handlerd.logs import audit
 from handlerd.machine import events
 from handlerd.machine.effects import Ask, Prompt
-from handlerd.machine.login.access import Caller
+from handlerd.machine.login.access import Caller, with_its_rights
 
 MAX_ATTEMPTS = 8  # for each user id
 MAX_PROMPTS = 50  # of one attempt
@@ -89,6 +89,7 @@ class Attempts:
             account = found.pw_name
             check_may_act(attempt.uid, found.pw_uid)
             begin = events.Begin(attempt.number, account, pin, wait, level, **options)
+            begin = with_its_rights(begin, whose)
             if whose:
                 begin = await self._backend.restrict(
                     begin, partial(self._locate, caller, whose, whose == found.pw_uid)
@@ -133,7 +134,7 @@ class Attempts:
 
     def _prompt(self, caller: str, attempt: _Attempt, prompt: Prompt) -> None:
         attempt.asked, attempt.prompts = prompt.ask, attempt.prompts + 1
-        if attempt.prompts <= MAX_PROMPTS or prompt.ask is Ask.VERDICT:
+        if attempt.prompts <= MAX_PROMPTS or prompt.ask in (Ask.VERDICT, Ask.PASSWORD, Ask.TICKET):
             self._show(caller, prompt)
         else:
             too_many = Refusal(Failure.LIMIT_EXCEEDED, "The attempt has gone on for too long.")

@@ -140,6 +140,15 @@ def describe_card(properties: dict[str, Any], reader: str) -> str:
     return f"The card in {reader} {watched} {card['problem']}".strip()
 
 
+def other_token(properties: dict[str, Any], user: str, pulled: str = "") -> str:
+    """The name of a token that keeps this person's screen open. Empty if levels decide that."""
+    owners = {} if properties.get("Levels") else properties.get("Owners", {})
+    for reader in owners.keys() - {pulled}:
+        if owners[reader].get(user):
+            return str(properties["Cards"][reader].get("name", reader))
+    return ""
+
+
 async def fetch_properties() -> dict[str, Any]:
     """The daemon's properties, read over a new connection."""
     connection = await Connection.open()

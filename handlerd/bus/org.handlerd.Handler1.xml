@@ -115,6 +115,9 @@
         service (s): The caller's PAM service. Such a caller needs no knowledge of the errors. Each
           sentence for the person comes as a "notice", the question about the last try comes as
           "enter-pin", and a "verdict" comes before a failure.
+        keyring (b): The caller is starting a session, and wants the "password" prompt. Ignored
+          unless it is root, and its service is neither a lock screen nor a program such as sudo.
+        ticket (b): The caller wants the "ticket" prompt. Ignored for a program such as sudo.
 
       The PIN goes to the card that is in when it is entered, so the card may be reinserted, and
       the machine may sleep, while "enter-pin" or "last-try" is open.
@@ -172,6 +175,37 @@
     <method name="GetTokenNames">
       <arg name="user" type="s" direction="in"/>
       <arg name="names" type="as" direction="out"/>
+    </method>
+
+    <!-- The accounts that the inserted cards belong to. It waits 1.5 s for a card to be read. -->
+    <method name="GetCardOwners">
+      <arg name="users" type="as" direction="out"/>
+    </method>
+
+    <!-- False if no card can log this account in. Errors: PermissionDenied, UnknownUser. -->
+    <method name="WantsPassword">
+      <arg name="user" type="s" direction="in"/>
+      <arg name="wanted" type="b" direction="out"/>
+    </method>
+
+    <!--
+      Encrypt a password that has been accepted to each of the account's cards. For root.
+      Errors: PermissionDenied, UnknownUser, BadSetup.
+    -->
+    <method name="StorePassword">
+      <arg name="user" type="s" direction="in"/>
+      <arg name="password" type="ay" direction="in"/>
+    </method>
+
+    <!--
+      Sign a DigestInfo by PKCS#1 v1.5, with the key that has just logged in. A grant gives three
+      signatures within 30 seconds, while that card stays authenticated.
+      Errors: PermissionDenied, NotExpected, and those of Authenticate.
+    -->
+    <method name="SignForTicket">
+      <arg name="grant" type="s" direction="in"/>
+      <arg name="digest_info" type="ay" direction="in"/>
+      <arg name="signature" type="ay" direction="out"/>
     </method>
 
     <!--
@@ -295,6 +329,11 @@
       verdict      With service, before a failure. The text is not for showing. It says what was
                    typed: "password", "pin", "unknown" or "nothing". "blocked" means that the card
                    has no tries left. Only a password may be passed on.
+      password     With keyring, before a success. The text is not for showing. It is the account's
+                   stored password, in hexadecimal.
+      ticket       With ticket, before a success by a typed PIN and an RSA key. The text is not for
+                   showing. It is a grant for SignForTicket, a space, and the card's certificate in
+                   hexadecimal.
     -->
     <signal name="Prompt">
       <arg name="kind" type="s"/>

@@ -27,7 +27,7 @@ from handlerd.mechanism import Ladder, Mechanism
 
 MAX_PENDING = 64  # calls of one connection
 _LOGIN_OPTIONS = {"level": "u", "for-uid": "u", "service": "s"} | dict.fromkeys(
-    ("wait", "or-password", "pin-only", "late-notices", "pinpad"), "b"
+    ("wait", "or-password", "pin-only", "late-notices", "pinpad", "keyring", "ticket"), "b"
 )
 
 _XML = resources.files(__package__).joinpath(f"{NAME}.xml").read_text()
@@ -54,6 +54,10 @@ class Backend(attempts.Backend, Protocol):
     async def pin_changed(self, reader: str, uid: int, shape: Shape | None) -> None: ...
     async def login_completed(self, user: str, service: str, by_card: bool) -> None: ...
     async def token_names(self, user: str) -> list[str]: ...
+    async def card_owners(self) -> list[str]: ...
+    async def may_log_in(self, user: str) -> bool: ...
+    async def store_password(self, user: str, password: bytes) -> None: ...
+    async def sign_for_ticket(self, grant: str, digest: bytes) -> bytes: ...
 
 
 class _StandardError(Exception):
@@ -81,6 +85,10 @@ class Service:
             "PinChanged": self._pin_changed,
             "PinChangedTo": self._pin_changed_to,
             "GetTokenNames": self._get_token_names,
+            "GetCardOwners": lambda _: backend.card_owners(),
+            "WantsPassword": self._wants_password,
+            "StorePassword": self._store_password,
+            "SignForTicket": lambda _, *request: backend.sign_for_ticket(*request),
             "Deauthenticate": self._deauthenticate,
             "RefreshEnrollments": self._refresh_enrollments,
             "Reload": self._reload,
@@ -246,6 +254,14 @@ class Service:
 
     async def _get_token_names(self, call: Message, user: str) -> list[str]:
         return await self._backend.token_names(await self._acting_for(call, user))
+
+    async def _wants_password(self, call: Message, user: str) -> bool:
+        return await self._backend.may_log_in(await self._acting_for(call, user))
+
+    async def _store_password(self, call: Message, user: str, password: bytes) -> None:
+        if await self._connection.uid_of(call.sender):
+            raise Refusal(Failure.PERMISSION_DENIED, "Only root may store a password.")
+        await self._backend.store_password(await self._acting_for(call, user), password)
 
     async def _refresh_enrollments(self, call: Message) -> None:
         await self._check_administrator(call, also="handlerd-refresh")

@@ -56,6 +56,13 @@ class Signature:
 
 
 @dataclass(frozen=True)
+class DecryptionKey:
+    public: bytes  # a SubjectPublicKeyInfo
+    place: str = ""  # which of the card's keys it is; empty for the one that logs in
+    oaep: bool = False  # for RSA; otherwise the card demands the padding of PKCS#1 v1.5
+
+
+@dataclass(frozen=True)
 class PinFormat:
     """How a pinpad builds the command from the typed digits. They go in as ASCII, from the left."""
 
@@ -119,6 +126,10 @@ class Card(Protocol):
         known."""
         return []
 
+    def replace_factory_secret(self, secret: str, new: str) -> None:
+        """For the "PIN" or the "PUK", if `factory_secrets` names it."""
+        raise no_key(f"This card's {secret} cannot be set here.")
+
     def works_with_ykman(self) -> bool:
         return False
 
@@ -152,6 +163,28 @@ class Card(Protocol):
         return None
 
     def sign(self, key: Key, challenge: bytes) -> Signature: ...
+
+    def sign_digest(self, key: Key, digest: bytes) -> bytes:
+        """For another protocol than our own. An RSA key takes a DigestInfo."""
+        raise no_key("This card cannot sign for another program.")
+
+    @classmethod
+    def likely_decryption_key(cls, der: bytes) -> DecryptionKey | None:
+        """For a card that is not here, from the certificate that it logs in with."""
+        return None
+
+    def decryption_key(self) -> DecryptionKey | None:
+        """The card must have accepted its PIN."""
+        return None
+
+    def decrypt(
+        self, key: DecryptionKey, value: bytes, pin: str | Pad, want_touch: Callable[[], None]
+    ) -> bytes:
+        """What RSA has encrypted, or the secret that is agreed with this public point.
+
+        The card has just accepted `pin`, which only a key that demands it each time gets again.
+        """
+        raise no_key("This card has no key that decrypts.")
 
     def log_out(self) -> None:
         """Clear the verified state, unless another program had it before us."""

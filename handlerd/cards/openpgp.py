@@ -1,11 +1,14 @@
-"""OpenPGP cards (versions 2 and 3), using the authentication key."""
+"""OpenPGP cards (versions 2 and 3), which log in with the authentication key."""
 
 import functools
 import hashlib
+from collections.abc import Callable
 from enum import IntEnum
 from typing import NamedTuple
 
-from handlerd.cards import signing, stand_in, tlv
+from cryptography.hazmat.primitives.asymmetric import rsa
+
+from handlerd.cards import decrypting, signing, stand_in, tlv
 from handlerd.cards.apdu import (
     LONG,
     Command,
@@ -22,6 +25,7 @@ from handlerd.cards.apdu import (
 from handlerd.cards.card import (
     STRONG_KEYS,
     Card,
+    DecryptionKey,
     Key,
     Pad,
     PinFormat,
@@ -41,12 +45,14 @@ AID = bytes.fromhex("D27600012401")
 SIGNING_PIN, USER_PIN = 0x81, 0x82  # the same PIN, for the signature key and for the other keys
 LOG_OUT = 0xFF
 READ_PUBLIC_KEY = 0x81
-AUTHENTICATION_KEY = bytes.fromhex("A400")
+AUTHENTICATION_KEY, DECRYPTION_KEY = bytes.fromhex("A400"), bytes.fromhex("B800")
+DECIPHER = 0x80, 0x86
 
 
 class Instruction(IntEnum):
     VERIFY = 0x20
     CHANGE_REFERENCE_DATA = 0x24
+    SECURITY_OPERATION = 0x2A
     GENERATE_KEY_PAIR = 0x47  # also reads a public key
     INTERNAL_AUTHENTICATE = 0x88
     GET_DATA = 0xCA
@@ -60,11 +66,13 @@ class Tag(IntEnum):
     DISCRETIONARY = 0x73
     SECURITY = 0x7A
     CAPABILITIES = 0xC0
+    DECRYPTION_ALGORITHM = 0xC2
     ALGORITHM = 0xC3  # of the authentication key
     PIN_STATUS = 0xC4
     FINGERPRINTS = 0xC5
     CA_FINGERPRINTS = 0xC6
     CREATED = 0xCD
+    DECRYPTION_TOUCH = 0xD7
     TOUCH = 0xD8  # of the authentication key
     KDF = 0xF9
     PRIVATE_WITH_PIN = 0x0103
@@ -72,10 +80,12 @@ class Tag(IntEnum):
     MODULUS = 0x81
     EXPONENT = 0x82
     POINT = 0x86
+    AGREEMENT = 0xA6
 
 
 class Algorithm(IntEnum):
     RSA = 0x01
+    ECDH = 0x12
     ECDSA = 0x13
     EDDSA = 0x16
 
@@ -83,13 +93,14 @@ class Algorithm(IntEnum):
 P_256 = bytes.fromhex("2A8648CE3D030107")
 P_384 = bytes.fromhex("2B81040022")
 ED25519 = bytes.fromhex("2B06010401DA470F01")
+CV25519 = bytes.fromhex("2B060104019755010501")
 _CURVES = {
-    bytes([Algorithm.ECDSA]) + P_256: Key.P_256,
-    bytes([Algorithm.ECDSA]) + P_384: Key.P_384,
-    bytes([Algorithm.ECDSA]) + bytes.fromhex("2B2403030208010107"): Key.BRAINPOOL_256,
-    bytes([Algorithm.ECDSA]) + bytes.fromhex("2B240303020801010B"): Key.BRAINPOOL_384,
-    bytes([Algorithm.ECDSA]) + bytes.fromhex("2B240303020801010D"): Key.BRAINPOOL_512,
-    bytes([Algorithm.EDDSA]) + ED25519: Key.ED25519,
+    P_256: Key.P_256,
+    P_384: Key.P_384,
+    bytes.fromhex("2B2403030208010107"): Key.BRAINPOOL_256,
+    bytes.fromhex("2B240303020801010B"): Key.BRAINPOOL_384,
+    bytes.fromhex("2B240303020801010D"): Key.BRAINPOOL_512,
+    ED25519: Key.ED25519,
 }
 _OTHER_CURVES = {"2B81040023": "P-521", "2B8104000A": "secp256k1", "2B6571": "Ed448"}
 HAS_KDF, HAS_PRIVATE_OBJECTS = 0x01, 0x08  # in the first byte of the capabilities
@@ -190,23 +201,14 @@ class OpenPgp(Card):
         if self._certificate:
             return self._certificate
         attributes = self._objects.get(Tag.ALGORITHM, b"")
-        kinds = [kind for start, kind in _CURVES.items() if attributes.startswith(start)]
-        if attributes[:1] == bytes([Algorithm.RSA]):
-            bits = int.from_bytes(attributes[1:3])
-            kinds = [kind for kind in STRONG_KEYS if kind.modulus_size * 8 == bits != 0]
         # Cards differ in how they say that there is no key; gpg goes by its fingerprint.
         has_fingerprint = any(self._objects.get(Tag.FINGERPRINTS, b"")[40:60])
         missing = no_key("The card has no OpenPGP authentication key.")
-        if not kinds:
+        if not (kind := _kind_of(attributes)):
             raise UnusableKey(self.place, _name_of(attributes)) if has_fingerprint else missing
-        read = Command(
-            0, Instruction.GENERATE_KEY_PAIR, READ_PUBLIC_KEY, 0, AUTHENTICATION_KEY, LONG
-        )
-        response = send(self._link, read)
-        if not response.ok and not has_fingerprint:
+        if not (response := self._read_key(AUTHENTICATION_KEY)).ok and not has_fingerprint:
             raise missing
-        parts = tlv.decode(tlv.field(response.expect("show its key"), Tag.PUBLIC_KEY))
-        self._certificate = stand_in.for_parts(kinds[0], parts)
+        self._certificate = stand_in.for_parts(kind, _parts(response))
         return self._certificate
 
     def tries_left(self) -> int | None:
@@ -264,6 +266,30 @@ class OpenPgp(Card):
         check_touched(response, self)
         return signing.from_plain(key, response.expect("sign"))
 
+    def decryption_key(self) -> DecryptionKey | None:
+        attributes = self._objects.get(Tag.DECRYPTION_ALGORITHM, b"")
+        kind, is_x25519 = _kind_of(attributes), attributes[1:].startswith(CV25519)
+        if not (any(self._objects.get(Tag.FINGERPRINTS, b"")[20:40]) and (kind or is_x25519)):
+            return None
+        parts = _parts(self._read_key(DECRYPTION_KEY))
+        if kind:
+            public = stand_in.public_key_info(stand_in.for_parts(kind, parts))
+        else:  # some cards put a byte before it
+            public = decrypting.X25519_START + parts.get(Tag.POINT, b"")[-32:]
+        return DecryptionKey(public, "decryption") if decrypting.public_key(public) else None
+
+    def decrypt(
+        self, key: DecryptionKey, value: bytes, pin: str | Pad, want_touch: Callable[[], None]
+    ) -> bytes:
+        if self._read_touch_setting(Tag.DECRYPTION_TOUCH):
+            want_touch()
+        is_rsa = isinstance(public := decrypting.public_key(key.public), rsa.RSAPublicKey)
+        point = tlv.encode(Tag.AGREEMENT, tlv.encode(Tag.PUBLIC_KEY, tlv.encode(Tag.POINT, value)))
+        data = b"\0" + value if is_rsa else point
+        command = Command(0, Instruction.SECURITY_OPERATION, *DECIPHER, data, 0)
+        answer = send(self._link, command).expect("decrypt")
+        return answer if is_rsa else decrypting.shared_secret(public, answer)
+
     def log_out(self) -> None:
         """gpg never notices that a card has forgotten its PIN, unless the card is reset."""
 
@@ -287,9 +313,13 @@ class OpenPgp(Card):
         status = send(self._link, get_data(Tag.PIN_STATUS)).expect("give its PIN status")
         return status[4] if len(status) > 4 else None
 
-    def _read_touch_setting(self) -> int:
-        if (setting := self._objects.get(Tag.TOUCH)) is None:  # a YubiKey 4 gives it only by itself
-            setting = send(self._link, get_data(Tag.TOUCH)).data
+    def _read_key(self, which: bytes) -> Response:
+        read = Command(0, Instruction.GENERATE_KEY_PAIR, READ_PUBLIC_KEY, 0, which, LONG)
+        return send(self._link, read)
+
+    def _read_touch_setting(self, tag: Tag = Tag.TOUCH) -> int:
+        if (setting := self._objects.get(tag)) is None:  # a YubiKey 4 gives it only by itself
+            setting = send(self._link, get_data(tag)).data
         return setting[0] if setting else 0
 
     def _read_kdf(self) -> tuple[str, bytes, int] | None:
@@ -334,6 +364,17 @@ def _flatten(data: bytes) -> dict[int, bytes]:
     for group in (Tag.APPLICATION, Tag.DISCRETIONARY):
         objects |= tlv.decode(objects.get(group, b""))
     return objects
+
+
+def _kind_of(attributes: bytes) -> Key | None:
+    if attributes[:1] == bytes([Algorithm.RSA]):
+        bits = int.from_bytes(attributes[1:3])
+        return next((kind for kind in STRONG_KEYS if kind.modulus_size * 8 == bits != 0), None)
+    return next((kind for name, kind in _CURVES.items() if attributes[1:].startswith(name)), None)
+
+
+def _parts(response: Response) -> dict[int, bytes]:
+    return tlv.decode(tlv.field(response.expect("show its key"), Tag.PUBLIC_KEY))
 
 
 def _name_of(attributes: bytes) -> str:

@@ -2,10 +2,14 @@
 
 import functools
 import zlib
+from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from enum import IntEnum
 
-from handlerd.cards import signing, stand_in, tlv
+from cryptography.hazmat.primitives.asymmetric import rsa
+
+from handlerd.cards import decrypting, signing, stand_in, tlv
 from handlerd.cards.apdu import (
     LONG,
     MAX_RESPONSE,
@@ -22,6 +26,7 @@ from handlerd.cards.apdu import (
 )
 from handlerd.cards.card import (
     Card,
+    DecryptionKey,
     Key,
     Pad,
     PinFormat,
@@ -39,18 +44,21 @@ from handlerd.errors import Failure, Refusal
 AID = bytes.fromhex("A00000030800001000")
 CERTIFICATE_OBJECT = bytes.fromhex("5FC105")
 SLOT = 0x9A
-SIGNING_AND_ENCRYPTION_SLOTS, RETIRED_SLOTS = (0x9C, 0x9D), range(0x82, 0x96)
+_SIGNING_SLOT, ENCRYPTION_SLOT = SIGNING_AND_ENCRYPTION_SLOTS = 0x9C, 0x9D
+RETIRED_SLOTS = range(0x82, 0x96)
 # The object that has each slot's certificate. Slot 9E is left out, since it signs without the PIN.
 CERTIFICATES = {SLOT: CERTIFICATE_OBJECT, 0x9C: b"\x5f\xc1\x0a", 0x9D: b"\x5f\xc1\x0b"} | {
     slot: bytes([0x5F, 0xC1, 0x0D + number]) for number, slot in enumerate(RETIRED_SLOTS)
 }
 CHUID_OBJECT = bytes.fromhex("5FC102")
 SECRETS = {0x80: "PIN", 0x81: "PUK", 0x9B: "management key"}
-PIN_REFERENCE, GLOBAL_PIN_REFERENCE = 0x80, 0x00
+PIN_REFERENCE, PUK_REFERENCE, GLOBAL_PIN_REFERENCE = 0x80, 0x81, 0x00
+_FACTORY = {"PIN": "123456", "PUK": "12345678"}
 DISCOVERY_OBJECT = bytes.fromhex("7E")
 LOG_OUT = 0xFF
 ALGORITHMS = {Key.RSA_2048: 0x07, Key.RSA_3072: 0x05, Key.P_256: 0x11, Key.P_384: 0x14}
 ALGORITHMS |= {Key.RSA_4096: 0x16, Key.ED25519: 0xE0}  # Yubico's numbers
+_X25519, _PIN_ALWAYS = 0xE1, b"\x03"
 
 # The start of the certificate object has the lengths, the serial number and the issuer.
 _START, _LENGTHS = 96, 8
@@ -82,6 +90,7 @@ class Tag(IntEnum):
     AUTHENTICATION = 0x7C
     CHALLENGE = 0x81
     RESPONSE = 0x82
+    POINT = 0x85
     DISCOVERY = 0x7E
     PIN_POLICY = 0x5F2F
 
@@ -185,6 +194,13 @@ class Piv(Card):
         unchanged = (n for n in SECRETS if self._metadata(n).get(Tag.IS_DEFAULT) == b"\x01")
         return [SECRETS[number] for number in unchanged]
 
+    def replace_factory_secret(self, secret: str, new: str) -> None:
+        if secret == "PIN":
+            self.change_pin((_FACTORY[secret], new))
+            return
+        both = _padded(_FACTORY[secret], new)
+        self._send(Instruction.CHANGE_REFERENCE_DATA, 0, PUK_REFERENCE, both).expect("set its PUK")
+
     def is_yubikey(self) -> bool:
         return is_yubikey(self._link)
 
@@ -233,17 +249,59 @@ class Piv(Card):
         return self._touch_delay()
 
     def sign(self, key: Key, challenge: bytes) -> Signature:
-        block = signing.to_be_signed(key, challenge)
+        value = self.sign_digest(key, signing.to_be_signed(key, challenge))
+        return Signature(signing.CONTEXT, value)
+
+    def sign_digest(self, key: Key, digest: bytes) -> bytes:
         if size := key.modulus_size:  # the card does raw RSA, so PKCS#1 v1.5 is our job
-            block = b"\x00\x01" + (b"\x00" + block).rjust(size - 2, b"\xff")
-        request = tlv.encode(
-            Tag.AUTHENTICATION, tlv.encode(Tag.RESPONSE) + tlv.encode(Tag.CHALLENGE, block)
-        )
-        instruction, le = Instruction.GENERAL_AUTHENTICATE, LONG if size else 0
-        response = self._send(instruction, ALGORITHMS[key], self.slot, request, le)
+            digest = b"\x00\x01" + (b"\x00" + digest).rjust(size - 2, b"\xff")
+        return self._use_key(ALGORITHMS[key], self.slot, Tag.CHALLENGE, digest)
+
+    @classmethod
+    def likely_decryption_key(cls, der: bytes) -> DecryptionKey | None:
+        public = stand_in.public_key_info(der)
+        return DecryptionKey(public, oaep=True) if decrypting.public_key(public) else None
+
+    def decryption_key(self) -> DecryptionKey | None:
+        """A card cannot tell RSA's signing from its decrypting. But it may allow key agreement
+        only in slot 9D, unless it is a YubiKey."""
+        own = self.likely_decryption_key(self._certificate)
+        is_rsa = own and isinstance(decrypting.public_key(own.public), rsa.RSAPublicKey)
+        if is_rsa or (own and self.is_yubikey()):
+            return own
+        try:
+            other = self.likely_decryption_key(Piv(self._link, ENCRYPTION_SLOT).certificate())
+        except Refusal as refusal:
+            if refusal.failure is not Failure.WRONG_CARD:
+                raise
+            other = None
+        if other:
+            return replace(other, place=f"{ENCRYPTION_SLOT:02X}")
+        return own if self.works_with_ykman() else None
+
+    def decrypt(
+        self, key: DecryptionKey, value: bytes, pin: str | Pad, want_touch: Callable[[], None]
+    ) -> bytes:
+        slot = ENCRYPTION_SLOT if key.place else self.slot
+        kind = decrypting.kind_of(public := decrypting.public_key(key.public))
+        policy = self._metadata(slot).get(Tag.POLICY, b"")
+        if policy[:1] == _PIN_ALWAYS or (slot == _SIGNING_SLOT and not policy):
+            if not isinstance(pin, str):
+                raise no_key("This key wants the PIN again, which a pinpad would have to ask for.")
+            self.verify(pin)
+        if _TOUCH_DELAYS.get(policy[1:]) is not None:
+            want_touch()
+        algorithm = ALGORITHMS.get(kind, 0) if kind else _X25519
+        if isinstance(public, rsa.RSAPublicKey):
+            return decrypting.without_oaep(self._use_key(algorithm, slot, Tag.CHALLENGE, value))
+        return self._use_key(algorithm, slot, Tag.POINT, value)
+
+    def _use_key(self, algorithm: int, slot: int, tag: Tag, value: bytes) -> bytes:
+        request = tlv.encode(Tag.AUTHENTICATION, tlv.encode(Tag.RESPONSE) + tlv.encode(tag, value))
+        le = LONG if len(value) >= 256 else 0
+        response = self._send(Instruction.GENERAL_AUTHENTICATE, algorithm, slot, request, le)
         check_touched(response, self)
-        answer = tlv.field(response.expect("sign"), Tag.AUTHENTICATION)
-        return Signature(signing.CONTEXT, tlv.field(answer, Tag.RESPONSE))
+        return tlv.field(tlv.field(response.expect("sign"), Tag.AUTHENTICATION), Tag.RESPONSE)
 
     def log_out(self) -> None:
         if self._was_verified:  # ssh-agent would not log in again

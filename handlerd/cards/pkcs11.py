@@ -1,18 +1,21 @@
 """Any other card, through its vendor's PKCS#11 module. It runs in a child process."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 from cryptography import x509
+from cryptography.hazmat.primitives.asymmetric import ec
 
-from handlerd.cards import signing, stand_in
+from handlerd.cards import decrypting, signing, stand_in
 from handlerd.cards.apdu import Link, Response
 from handlerd.cards.card import (
     CURVES,
     Card,
+    DecryptionKey,
     Found,
     Key,
     Pad,
@@ -99,10 +102,33 @@ class Pkcs11(Card):
             raise self._explain(error) from None
 
     def sign(self, key: Key, challenge: bytes) -> Signature:
+        return signing.from_plain(key, self.sign_digest(key, signing.to_be_signed(key, challenge)))
+
+    def sign_digest(self, key: Key, digest: bytes) -> bytes:
         mechanism = "RSA_PKCS" if key.modulus_size else "ECDSA" if key in CURVES else "EDDSA"
-        data = signing.to_be_signed(key, challenge).hex()
-        answer = self._ask("sign", key_id=self._id, mechanism=mechanism, data=data)
-        return signing.from_plain(key, bytes.fromhex(answer["signature"]))
+        answer = self._ask("sign", key_id=self._id, mechanism=mechanism, data=digest.hex())
+        return bytes.fromhex(answer["signature"])
+
+    @classmethod
+    def likely_decryption_key(cls, der: bytes) -> DecryptionKey | None:
+        public = stand_in.public_key_info(der)
+        return DecryptionKey(public) if decrypting.public_key(public) else None
+
+    def decryption_key(self) -> DecryptionKey | None:
+        able = self._ask("keys_that_decrypt")["ids"]
+        keys = [key[1:] for key in _keys(self._child) if key[0] is self._token and key[1] in able]
+        for key_id, der in sorted(keys, key=lambda key: key[0] != self._id):
+            if found := self.likely_decryption_key(der):
+                return found if key_id == self._id else replace(found, place=key_id)
+        return None
+
+    def decrypt(
+        self, key: DecryptionKey, value: bytes, pin: str | Pad, want_touch: Callable[[], None]
+    ) -> bytes:
+        public = decrypting.public_key(key.public)
+        bits = public.key_size if isinstance(public, ec.EllipticCurvePublicKey) else 0
+        answer = self._ask("decrypt", key_id=key.place or self._id, data=value.hex(), bits=bits)
+        return bytes.fromhex(answer["secret"])
 
     def log_out(self) -> None:
         """OpenSC leaves some cards verified after its own logout."""

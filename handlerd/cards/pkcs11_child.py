@@ -11,7 +11,7 @@ from contextlib import suppress
 from typing import Any
 
 import pkcs11
-from pkcs11 import Attribute, KeyType, Mechanism, ObjectClass, TokenFlag
+from pkcs11 import KDF, Attribute, KeyType, Mechanism, MechanismFlag, ObjectClass, TokenFlag
 
 _MAX_OBJECTS = 32
 
@@ -66,15 +66,42 @@ class Module:
         return {}
 
     def sign(self, slot: int, key_id: str, mechanism: str, data: str) -> dict[str, Any]:
-        key, pin = self._session.get_key(ObjectClass.PRIVATE_KEY, id=bytes.fromhex(key_id)), None
-        with suppress(pkcs11.AttributeTypeInvalid):  # which an old module does not know
-            pin = self._pin if key[Attribute.ALWAYS_AUTHENTICATE] else None
+        key, pin = self._private(key_id)
         signature = key.sign(bytes.fromhex(data), mechanism=Mechanism[mechanism], pin=pin)
         return {"signature": signature.hex()}
+
+    def keys_that_decrypt(self, slot: int) -> dict[str, Any]:
+        def is_able(key: Any) -> bool:
+            return bool(key[Attribute.DECRYPT if key.key_type == KeyType.RSA else Attribute.DERIVE])
+
+        keys = filter(is_able, _objects(self._session, ObjectClass.PRIVATE_KEY))
+        return {"ids": [key[Attribute.ID].hex() for key in keys]}
+
+    def decrypt(self, slot: int, key_id: str, data: str, bits: int) -> dict[str, Any]:
+        """`bits` is the size of the curve, or 0 for RSA."""
+        (key, pin), value = self._private(key_id), bytes.fromhex(data)
+        if not bits:
+            return {"secret": key.decrypt(value, mechanism=Mechanism.RSA_PKCS, pin=pin).hex()}
+        secret = key.derive_key(
+            KeyType.GENERIC_SECRET,
+            bits,
+            capabilities=MechanismFlag.DERIVE,
+            mechanism=Mechanism.ECDH1_DERIVE,
+            mechanism_param=(KDF.NULL, None, value),
+            template={Attribute.SENSITIVE: False, Attribute.EXTRACTABLE: True},
+        )
+        return {"secret": secret[Attribute.VALUE].hex()}
 
     def close(self) -> None:
         if self._session:
             self._session.close()  # which logs out
+
+    def _private(self, key_id: str) -> tuple[Any, str | None]:
+        """The key, and the PIN if the key needs it for each use."""
+        key, pin = self._session.get_key(ObjectClass.PRIVATE_KEY, id=bytes.fromhex(key_id)), None
+        with suppress(pkcs11.AttributeTypeInvalid):  # which an old module does not know
+            pin = self._pin if key[Attribute.ALWAYS_AUTHENTICATE] else None
+        return key, pin
 
 
 def _objects(session: Any, kind: ObjectClass) -> Iterator[Any]:

@@ -16,7 +16,6 @@ _READ_DEVICE_INFO, _SERIAL_IN_INFO = 0x1D, 0x02
 _AGENCY_NUMBER, _GUID = 0x30, 0x34  # in a CHUID
 _NO_AGENCY = bytes.fromhex("D4E739DA739C")  # 9999 9999, which every issuer but a US agency uses
 _TEST_MAKERS = (b"\0\0", b"\xff\xff")  # of an OpenPGP card; they keep no list of their numbers
-_VERSION, _PUBLIC_KEY = 0xA0, 5  # in a certificate: a tag, and a place among the other fields
 
 
 class Serial(Card):
@@ -100,9 +99,7 @@ def of_yubikey(link: Link) -> Iterator[Found]:
 
 def of_key(key: Found) -> Iterator[Found]:
     """By the public key and not by its certificate, so that it outlasts a renewal."""
-    with suppress(Refusal, IndexError):
-        signed = next(tlv.items(tlv.field(key.der or b"", 0x30)), (0, b""))[1]
-        public = [value for tag, value in tlv.items(signed) if tag != _VERSION][_PUBLIC_KEY]
+    if public := stand_in.public_key_info(key.der or b""):
         yield _found(key.card.profile, f"Card with key {hashlib.sha256(public).hexdigest()[:32]}")
 
 

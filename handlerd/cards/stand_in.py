@@ -5,14 +5,19 @@ vouch for it, and it counts only when it is enrolled. Enrolments are filed under
 never change a byte of how it is made.
 """
 
+from contextlib import suppress
+
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
+from handlerd.cards import tlv
 from handlerd.cards.apdu import card_error
 from handlerd.cards.card import CURVES, Key
 from handlerd.cards.tlv import encode
+from handlerd.errors import Refusal
 
 _SEQUENCE, _SET, _UTF8 = 0x30, 0x31, 0x0C
+_VERSION, _PUBLIC_KEY = 0xA0, 5  # a tag, and a place among the fields after it
 _SERIAL_NUMBER = bytes.fromhex("020101")
 _COMMON_NAME = bytes.fromhex("0603550403")
 _NO_ALGORITHM = bytes.fromhex("3005 0603 883701")  # 2.999.1, from the arc for examples
@@ -38,6 +43,15 @@ def for_parts(kind: Key, parts: dict[int, bytes]) -> bytes:
     except (KeyError, ValueError):
         raise card_error("its public key is damaged") from None
     return for_key(key.public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo))
+
+
+def public_key_info(der: bytes) -> bytes:
+    """Of any certificate. Empty if it is damaged."""
+    with suppress(Refusal, IndexError):
+        signed = next(tlv.items(tlv.field(der, _SEQUENCE)), (0, b""))[1]
+        fields = [value for tag, value in tlv.items(signed) if tag != _VERSION]
+        return encode(_SEQUENCE, fields[_PUBLIC_KEY])
+    return b""
 
 
 def for_serial(name: str) -> bytes:

@@ -13,7 +13,19 @@ from pathlib import Path
 
 from handlerd import accounts, config
 from handlerd.cli import terminal
-from handlerd.doctor import Finding, cards, fleet, gdm, gpg, lock, report, system, watch
+from handlerd.doctor import (
+    Finding,
+    cards,
+    fleet,
+    gdm,
+    gpg,
+    kerberos,
+    keyring,
+    lock,
+    report,
+    system,
+    watch,
+)
 from handlerd.errors import Refusal, bad_setup
 from handlerd.text import printable
 from handlerd.trust.setup import load_checked, notes
@@ -93,6 +105,8 @@ def _check(user: str, test_lock: bool) -> Iterator[Finding]:
         yield from cards.enrollments(user, settings)
         yield from fleet.directory_service(settings)
         yield from fleet.revocation(user, settings)
+        yield from keyring.stored_passwords(user, settings)
+        yield from kerberos.tickets(accounts.find(user), settings)
     except Refusal as refusal:
         fix = "Correct that, then run `sudo systemctl reload-or-restart handlerd`."
         yield Finding("configuration", "failed", str(refusal), fix)

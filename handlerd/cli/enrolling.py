@@ -1,10 +1,11 @@
 """Enrolling the inserted card, for `enroll` and `setup`."""
 
 import asyncio
+from contextlib import suppress
 
 from cryptography import x509
 
-from handlerd.cards.card import Found, no_key
+from handlerd.cards.card import Card, DecryptionKey, Found, no_key
 from handlerd.cards.profiles import factory_warning
 from handlerd.cards.survey import Survey
 from handlerd.cli import terminal
@@ -16,6 +17,7 @@ from handlerd.trust import certificates
 from handlerd.trust.accounts import enrolling, lookup, owners, tokens
 from handlerd.trust.accounts.pin_kinds import PinKinds, Secret
 from handlerd.trust.accounts.store import Enrollment, Store
+from handlerd.trust.keyring.copies import Copies
 
 
 def choose_key(
@@ -75,7 +77,12 @@ def with_pin(
 ) -> Enrollment:
     """Have the card prove its key, and store the enrolment. The PIN is asked for unless it is
     `typed`."""
-    key, confirmed = found.card, False
+    key, confirmed, shown = found.card, False, list[DecryptionKey | None]()
+
+    def read_key(card: Card) -> None:
+        with suppress(Refusal):  # the first login tries again
+            shown.append(card.decryption_key())
+
     if typed is None:
         with inserted.open(key) as (card, pad):
             tries_left = enrolling.examine(card, user, pinned, settings).tries_left
@@ -87,8 +94,11 @@ def with_pin(
         examination.admit(pin := inserted.choose(typed, pad), confirmed)
         unchanged = card.factory_secrets(typed)
         inserted.announce(pin, "the PIN", examination.tries_left)
-        certificate = examination.prove(pin, terminal.ask_for_touch)
+        certificate = examination.prove(pin, terminal.ask_for_touch, lambda: read_key(card))
     enrollment = add(settings, user, card.profile, certificate, pinned, found.serial, name)
+    with suppress(Refusal):
+        for decrypts in shown:
+            Copies(user, settings).note_key(certificates.to_der(certificate), decrypts)
     shape = Shape.of_pin(typed)
     try:
         PinKinds(settings.state_dir).note_token(

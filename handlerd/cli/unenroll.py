@@ -7,6 +7,7 @@ from handlerd.cli import enrollments, terminal
 from handlerd.errors import Failure, Refusal, bad_setup
 from handlerd.text import printable
 from handlerd.trust.accounts.store import Store
+from handlerd.trust.keyring.copies import Copies
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    store = Store(config.load().state_dir)
+    store = Store((settings := config.load()).state_dir)
     user = enrollments.stored_name(store, arguments.user)
     start = (arguments.card or "").lower()
     named = [e for e in store.entries(user)[0] if start in map(str.lower, e.token_names)]
@@ -38,6 +39,7 @@ def execute(arguments: argparse.Namespace) -> None:
     try:
         for card in cards:
             store.remove(user, card)
+            Copies(user, settings).remove(card)
             print(printable(f"Removed card {card[:12]} of {user}."))
     finally:
         enrollments.tell_daemon()

@@ -10,15 +10,17 @@ from functools import partial
 from cryptography import x509
 
 from handlerd.cards.apdu import ChipFailure, Link
-from handlerd.cards.card import Card
+from handlerd.cards.card import Card, Pad
 from handlerd.cards.pkcs11_process import Children
 from handlerd.cards.profiles import opened, select_again
 from handlerd.cards.sharing import OtherProgramHasPin
 from handlerd.config import Config
 from handlerd.daemon import owner
+from handlerd.daemon.keyring import Keyring
 from handlerd.daemon.reading import Post, Reading, changed
 from handlerd.daemon.saved_state import Memory
 from handlerd.daemon.secrets import note_token, pin_of
+from handlerd.daemon.tickets import Grant
 from handlerd.errors import Failure, Refusal, cancelled
 from handlerd.machine import events
 from handlerd.machine.effects import Check, Examine, Identify, Step, Verify, VerifyOnPad
@@ -26,12 +28,12 @@ from handlerd.machine.login.entry import Shape
 from handlerd.pcsc import pinpad
 from handlerd.pcsc.connection import Connection
 from handlerd.pcsc.context import PcscError
-from handlerd.trust import validation
+from handlerd.trust import certificates, validation
 from handlerd.trust.accounts.lookup import Answer
 from handlerd.trust.accounts.pin_kinds import PinKinds, Secret, account_id
-from handlerd.trust.proof import Examination
+from handlerd.trust.proof import Examination, check_last_try
 
-_BUSY_POLL = 0.05
+_BUSY_POLL, _FOR_A_TICKET = 0.05, 3.0
 _STILL_VALID = 2.0  # seconds; after a longer wait for a touch, the certificate is checked again
 
 
@@ -43,7 +45,7 @@ class CardWork:
         self._tries: int | None = None  # of a card that does not tell them
         self._failed_channels = memory.failed_channels
         self.children = Children(self._report_slowness)
-        self._accepted: Answer | None = None  # the key of the last login
+        self.accepted: Answer | None = None  # the key of the last login
         self._paths: dict[str, list[x509.Certificate]] = {}  # of each account's certificate
         # The connection that the probe keeps open.
         self._held: tuple[Connection, Card] | None = None
@@ -51,7 +53,7 @@ class CardWork:
 
     @property
     def profile(self) -> str:
-        return self._accepted.key.card.profile if self._accepted else ""
+        return self.accepted.key.card.profile if self.accepted else ""
 
     @property
     def _config(self) -> Config:
@@ -117,7 +119,7 @@ class CardWork:
                     if abandoned.is_set():
                         raise cancelled()
                     proved = partial(
-                        self._confirm, connection, answer, job.user, text, time.monotonic(), tell
+                        self._confirm, connection, card, answer, job, pin, time.monotonic(), tell
                     )
                     try:
                         examination.prove(
@@ -141,38 +143,54 @@ class CardWork:
         with suppress(Refusal):
             self._connect().close()
 
+    def sign_again(self, grant: Grant, digest: bytes) -> bytes:
+        """With a PIN that this card has just accepted."""
+        der = grant.key.der or b""
+        kind = certificates.key_type(certificates.parse(der))
+        with self._link(_FOR_A_TICKET) as link, self._opened(link, grant.key.card, False) as card:
+            if not kind or card.certificate() != der:
+                raise changed()
+            check_last_try(card.tries_left(), confirmed=False)
+            try:
+                card.verify(grant.pin)
+                return card.sign_digest(kind, digest)
+            finally:
+                card.log_out()
+
     def _confirm(
         self,
         connection: Connection,
+        card: Card,
         first: Answer,
-        user: str,
-        text: str,
+        job: Examine,
+        given: str | Pad,
         began: float,
-        tell: Callable[[events.Outcome], None],
+        tell: Callable[[events.Outcome | events.TouchWanted], None],
     ) -> None:
-        """The card has given its proof. `text` is empty for a pinpad. What is known of the PIN
-        is filed under the card's `first` key."""
-        answer = self._accepted
+        """The card has given its proof. What is known of the PIN is filed under its `first` key."""
+        answer, text = self.accepted, given if isinstance(given, str) else ""
         assert answer
+        keyring, password = Keyring(card, answer.key.der or b"", job.user, self._config), b""
+        if job.keyring:
+            password = keyring.password(given, lambda: tell(events.TouchWanted(job.attempt)))
         if not text or time.monotonic() - began > _STILL_VALID:
-            owner.valid_path(answer, user, self._config)
+            owner.valid_path(answer, job.user, self._config)
         connection.check_insertion()
-        card, state_dir = (
-            owner.identity_of(first if first.others else answer),
-            self._config.state_dir,
-        )
-        pin = pin_of(card, state_dir)
+        shown = owner.identity_of(first if first.others else answer)
+        state_dir = self._config.state_dir
+        pin = pin_of(shown, state_dir)
         if text or not pin.shape or pin.shape.letters:
             pin = replace(pin, shape=Shape.of_pin(text))
         self._post(events.PinKnown(self._start.insertion, pin))
-        tell(events.Proved())
-        note_token(card.token, Secret(pin.shape), state_dir, used_by=user)
+        tell(events.Proved(password))
+        note_token(shown.token, Secret(pin.shape), state_dir, used_by=job.user)
+        keyring.learn_key(again=job.keyring and not password)
 
     def probe(self, has_turn: Callable[[], None]) -> bool:
         """False if the applet is no longer selected. `has_turn` is called once the wait for
         other programs is over, and only the card can delay the answer."""
-        assert self._accepted
-        answer, connection = self._accepted, self._held[0] if self._held else self._connect()
+        assert self.accepted
+        answer, connection = self.accepted, self._held[0] if self._held else self._connect()
         try:
             with connection.transaction():
                 has_turn()
@@ -261,7 +279,7 @@ class CardWork:
     def _examination(self, card: Card, first: Answer, expected: Answer, user: str) -> Examination:
         def accept(der: bytes) -> x509.Certificate:
             answer = self._reading.accept(card, der, expected)
-            self._paths[user], self._accepted = owner.valid_path(answer, user, self._config), answer
+            self._paths[user], self.accepted = owner.valid_path(answer, user, self._config), answer
             assert answer.certificate
             return answer.certificate
 

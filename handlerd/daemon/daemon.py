@@ -16,6 +16,7 @@ from handlerd.bus.connection import BusError, Connection
 from handlerd.bus.peers.sleep import guard_sleep
 from handlerd.bus.service import Service
 from handlerd.config import Config
+from handlerd.daemon import keyring
 from handlerd.daemon.insertion import Insertion
 from handlerd.daemon.saved_state import Memory, SavedHistory
 from handlerd.daemon.secrets import Passwords, note_token
@@ -24,7 +25,7 @@ from handlerd.logs import audit, log
 from handlerd.machine import effects, events
 from handlerd.machine.core import Core
 from handlerd.machine.events import Reason
-from handlerd.machine.login.access import Caller, restricted
+from handlerd.machine.login.access import Caller, owners_of, restricted
 from handlerd.machine.login.entry import Shape
 from handlerd.machine.login.wording import GNOME
 from handlerd.machine.presence.ownership import Ownership
@@ -44,6 +45,7 @@ from handlerd.trust.setup import load_checked, notes
 
 _RECOVERY_SECONDS = 1.0
 _HANDLER_SECONDS = 30.0
+_READING_SECONDS = 1.5  # less than the PAM module waits for an answer
 # After signalling a loss, we leave the processors to the bus, the agent, logind and polkit. On two
 # cores, our bookkeeping would otherwise run in turn with them and delay the lock by a tenth.
 _PAUSE_AFTER_LOSS = 0.01
@@ -67,7 +69,7 @@ class Daemon:
         self.ready = asyncio.Event()  # set once pcscd has answered, or has failed to
         self._config = config
         self._broken = self._asleep = False
-        self._hangup = asyncio.Event()
+        self._hangup, self._changed = asyncio.Event(), asyncio.Event()
         self._memory = Memory(config.runtime_dir)
         self._journal = self._memory.journal
         self._history = SavedHistory(config.state_dir)
@@ -251,7 +253,7 @@ class Daemon:
             self._publish()
         required = self._core.levels.required(begin.level or 0)
         needs_card = not required or any(not mechanism.account for mechanism in required)
-        if needs_card and not await asyncio.to_thread(may_log_in, begin.user, self._config):
+        if needs_card and not await self.may_log_in(begin.user):
             raise Refusal(
                 Failure.NOT_ENROLLED,
                 f"{begin.user} has no card to log in with. "
@@ -292,6 +294,29 @@ class Daemon:
         whole, _ = await asyncio.to_thread(Store(self._config.state_dir).entries, user)
         return [name for enrolment in whole for name in enrolment.token_names]
 
+    async def card_owners(self) -> list[str]:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_READING_SECONDS):
+                while owners_of(self._core.readers.values()) is None:
+                    self._changed.clear()
+                    await self._changed.wait()
+        return owners_of(self._core.readers.values()) or []
+
+    async def may_log_in(self, user: str) -> bool:
+        return await asyncio.to_thread(may_log_in, user, self._config)
+
+    async def store_password(self, user: str, password: bytes) -> None:
+        await asyncio.to_thread(keyring.store_password, user, password, self._config)
+
+    async def sign_for_ticket(self, grant: str, digest: bytes) -> bytes:
+        for reader in self._core.readers.values():
+            insertion = self._insertions.get(reader.insertion)
+            if insertion and (user := insertion.grants.user_of(grant)) in reader.proved:
+                signature = await insertion.sign_for_ticket(grant, digest)
+                audit.info("signed for a ticket", user=user, reader=reader.name)
+                return signature
+        raise Refusal(Failure.PERMISSION_DENIED, "This grant has ended.")
+
     # The queue.
 
     def post(self, event: events.Event) -> None:
@@ -321,6 +346,7 @@ class Daemon:
             self._queue.popleft()
 
     def _publish(self) -> None:
+        self._changed.set()
         self._log_ownership(self._service.publish().get("Cards", {}))
         self._memory.save(self._core.watched())
         self._history.save(self._core.history.cards)

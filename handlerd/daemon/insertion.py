@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Coroutine
 from concurrent.futures import Future
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -15,6 +16,7 @@ from handlerd.daemon import owner
 from handlerd.daemon.card_work import CardWork
 from handlerd.daemon.reading import Reading
 from handlerd.daemon.saved_state import Memory
+from handlerd.daemon.tickets import Grants
 from handlerd.errors import Failure, Refusal, card_busy, internal_error
 from handlerd.logs import log
 from handlerd.machine import events
@@ -27,6 +29,7 @@ ANSWER_SECONDS = 5.0  # for what needs no person
 CHECK_SECONDS = 10.0
 _STUCK_SECONDS = 0.5  # beyond a job's patience, for a card that is in another's transaction
 LOGIN_SECONDS = 30.0  # a token may wait 15 s for a touch
+_SECOND_TOUCH = 20.0
 _SETTLE_SECONDS = 1.0  # pcscd polls some readers, every 0.4 s
 _PAD_TURN_SECONDS = 8.0  # once somebody else is waiting; less than CHECK_SECONDS
 _POWER_SECONDS, _TYPING_TURNS = 3.0, 10
@@ -51,6 +54,7 @@ class Insertion:
         self._loop = asyncio.get_running_loop()
         self._keys = Reading(start, config, self._post_from_thread)
         self._work = CardWork(start, self._keys, memory, self._post_from_thread)
+        self.grants = Grants()
         self._worker = Worker("card")
         self._tasks: set[asyncio.Task[None]] = set()
         # By user; setting the event aborts that entry.
@@ -90,6 +94,14 @@ class Insertion:
     async def read_again(self) -> None:
         await asyncio.wait([self._spawn(self._identify(Step.READ))], timeout=CHECK_SECONDS)
 
+    async def sign_for_ticket(self, name: str, digest: bytes) -> bytes:
+        grant = self.grants.use(name, digest)
+        try:
+            return await self._run(lambda: self._work.sign_again(grant, digest))
+        except Refusal:
+            self.grants.end()  # the PIN may have been changed
+            raise
+
     def configure(self, config: Config) -> None:
         before, self._keys.config = self._interval(), config
         if self._interval() != before:
@@ -105,6 +117,7 @@ class Insertion:
             self._probing = self._spawn(self._probe(interval))
 
     def close(self) -> None:
+        self.grants.end()
         for task in self._tasks:
             task.cancel()
         self._work.children.kill()
@@ -176,6 +189,10 @@ class Insertion:
             if isinstance(news, events.TouchWanted):
                 self._post(news)
             elif not told.done():
+                if isinstance(news, events.Proved) and isinstance(job, Verify) and job.ticket:
+                    assert self._work.accepted
+                    ticket = self.grants.give(job.user, self._work.accepted, job.pin)
+                    news = replace(news, ticket=ticket)
                 told.set_result(news)
                 self._post(events.Examined(job.attempt, self._number, news))
 
@@ -200,7 +217,7 @@ class Insertion:
         limits = {Check: CHECK_SECONDS, Verify: LOGIN_SECONDS, VerifyOnPad: pinpad.PATIENCE}
         queued = self._submit(work)
         try:
-            async with asyncio.timeout(limits[type(job)]):
+            async with asyncio.timeout(limits[type(job)] + _SECOND_TOUCH * job.keyring):
                 while not (await asyncio.wait([told], timeout=job.patience + _STUCK_SECONDS))[0]:
                     since = self._work.waiting_since
                     if since and time.monotonic() - since > _STUCK_SECONDS / 2:

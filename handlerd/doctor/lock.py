@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable
 
+from handlerd.bus.client import fetch_properties, other_token
 from handlerd.bus.connection import Connection
 from handlerd.bus.follower import follow
 from handlerd.bus.peers import logind
@@ -10,6 +11,7 @@ from handlerd.config import Config
 from handlerd.doctor import Finding
 from handlerd.errors import Refusal
 from handlerd.machine.lock.desktops import hint_is_ours, lockable
+from handlerd.machine.lock.facts import Session
 from handlerd.machine.news import News, Transition
 
 _TIME_TO_PULL = 30
@@ -35,12 +37,20 @@ async def test_lock(user: str, config: Config, say: Callable[[str], None]) -> Fi
         return _failed(str(refusal), "Check that D-Bus and systemd-logind are running.")
 
 
+async def open_sessions(user: str) -> list[Session]:
+    """A session that is locked already would prove nothing."""
+    connection = await Connection.open()
+    try:
+        sessions = lockable(await logind.local_sessions(connection, lambda name: name == user))
+        return await logind.not_locked(connection, sessions, within=0)
+    finally:
+        connection.close()
+
+
 async def _test(
     connection: Connection, user: str, config: Config, say: Callable[[str], None]
 ) -> Finding:
-    sessions = lockable(await logind.local_sessions(connection, lambda name: name == user))
-    # A session that is locked already would prove nothing.
-    if not (sessions := await logind.not_locked(connection, sessions, within=0)):
+    if not (sessions := await open_sessions(user)):
         return _failed(f"{user} has no open local login.", "Run this from an unlocked desktop.")
     losses: asyncio.Queue[str] = asyncio.Queue()
 
@@ -58,6 +68,10 @@ async def _test(
         return Finding("lock", "ok", "The card left, and the desktop confirmed the lock.")
     if owner != user:
         return _failed(f"That card was not known as {user}'s.", f"sudo handlerd setup {user}")
+    properties = await fetch_properties()
+    if other := other_token(properties, user):
+        detail = f"The screen stayed open because {other} is still in, and has had your PIN."
+        return Finding("lock", "warning", detail, "Pull that too, or test with only one token in.")
     if not config.confirm_timeout:
         detail = "The card left. This desktop confirms no lock, so only you can tell."
         return Finding(

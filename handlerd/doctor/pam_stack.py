@@ -5,6 +5,7 @@ from pathlib import Path
 
 DIRECTORY = Path("/etc/pam.d")
 _MODULE = re.compile(r"^[^#\n]*pam_handlerd\.so", re.MULTILINE)
+_MAIN_LINE = r"pam_handlerd\.so(?![ \t]+(keyring|kerberos|replaces-password))"
 _INCLUDE = re.compile(r"^\s*(?:@include|-?auth\s+(?:include|substack))\s+(\S+)", re.MULTILINE)
 
 
@@ -19,6 +20,20 @@ def read(path: Path) -> str:
 def files_with_module() -> list[str]:
     paths = (path for path in sorted(DIRECTORY.glob("*")) if path.suffix != ".pam-old")
     return [path.name for path in paths if _MODULE.search(read(path))]
+
+
+def has_line(pattern: str) -> bool:
+    """In any service, and not in a comment."""
+    paths = (path for path in DIRECTORY.glob("*") if path.suffix != ".pam-old")
+    return any(re.search(rf"^[^#\n]*{pattern}", read(path), re.MULTILINE) for path in paths)
+
+
+def has_option(option: str) -> bool:
+    return has_line(rf"pam_handlerd\.so[^#\n]*[ \t]{option}\b")
+
+
+def asks_for_pin() -> bool:
+    return has_line(_MAIN_LINE)
 
 
 def has_module(service: str, directory: Path = DIRECTORY) -> bool:

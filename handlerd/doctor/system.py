@@ -142,7 +142,7 @@ def pam() -> Iterator[Finding]:
     if not any(any(Path("/usr").glob(f"{place}/pam_handlerd.so")) for place in places):
         fix = "Install the handlerd package."
         yield Finding("PAM", "failed" if used else "warning", "pam_handlerd.so is missing.", fix)
-    elif used:
+    elif pam_stack.asks_for_pin():
         yield Finding("PAM", "ok", f"pam_handlerd.so is in {', '.join(used)}.")
     else:
         fix = "sudo pam-auth-update --enable handlerd"

@@ -108,6 +108,8 @@ class Examine:
     insertion: int
     user: str
     patience: float = field(compare=False)  # seconds to wait for a busy card
+    keyring: bool = field(default=False, kw_only=True)
+    ticket: bool = field(default=False, kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -149,13 +151,15 @@ class Ask(StrEnum):
     TOUCH = "touch"
     LONG_PIN = "long-pin"
     VERDICT = "verdict"
+    PASSWORD = "password"
+    TICKET = "ticket"
 
 
 @dataclass(frozen=True)
 class Prompt:
     attempt: int
     ask: Ask
-    text: str
+    text: str = field(repr=False)  # it may be a password
     tries_left: int | None = None
 
 

@@ -248,6 +248,8 @@ class Begin:
     pin_only: bool = False  # the answer is certainly no password
     pinpad: bool = True  # False if the caller may not be the person at the machine
     service: str | None = None  # the PAM service; such a caller is told a verdict, and obeys it
+    keyring: bool = False  # give the caller the account's stored password
+    ticket: bool = False  # let the caller have signatures for a Kerberos ticket
     # Where the caller is; see login/access.py.
     remote: bool = False
     away: bool = False
@@ -300,6 +302,9 @@ class Ready:
 @dataclass(frozen=True)
 class Proved:
     """The card gave the proof of rule 1."""
+
+    password: bytes = field(default=b"", repr=False)  # the account's, for the keyring
+    ticket: str = field(default="", repr=False)  # what kinit needs; see daemon/tickets.py
 
 
 @dataclass(frozen=True)

@@ -70,6 +70,11 @@ def choose_card(wanted: str | None, config: Config | None = None) -> tuple[str, 
     return reader, cards[reader]
 
 
+def readers_with_cards(config: Config) -> list[str]:
+    with Context() as context:
+        return admitted(config, context.cards())
+
+
 class Filter:
     """Hides ignored readers from the state machine. It runs on the event loop.
 

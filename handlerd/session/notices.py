@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from handlerd.bus.client import describe_card
+from handlerd.bus.client import describe_card, other_token
 from handlerd.state_file import now
 
 _DAY = 24 * 3600 * 1_000_000
@@ -18,12 +18,8 @@ class Notices:
 
     def other_token(self, properties: dict[str, Any], pulled: str) -> str:
         """Why the pull from this reader locks nothing. Empty if it locks, or levels decide that."""
-        owners = {} if properties.get("Levels") else properties.get("Owners", {})
-        for reader in owners.keys() - {pulled}:
-            if owners[reader].get(self._user):
-                name = properties["Cards"][reader].get("name", "Another token")
-                return f"{name} is still in, and has had your PIN. Pull it too to lock."
-        return ""
+        name = other_token(properties, self._user, pulled)
+        return name and f"{name} is still in, and has had your PIN. Pull it too to lock."
 
     def take(self, properties: dict[str, Any], reader: str) -> tuple[str, str] | None:
         """The title and the text for the card in this reader, unless there is nothing new.

@@ -140,6 +140,12 @@ def key_type(certificate: x509.Certificate) -> Key | None:
     return None
 
 
+def suits_kerberos(certificate: x509.Certificate) -> bool:
+    """Before version 1.22, MIT's library can use only an RSA key on a card."""
+    kind = key_type(certificate)
+    return bool(kind and kind.modulus_size) and not is_stand_in(certificate)
+
+
 def key_name(certificate: x509.Certificate) -> str:
     """Also for a key that handlerd cannot use."""
     try:

@@ -2,22 +2,23 @@
 
 import hashlib
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
-from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa, utils
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa, utils, x25519
 
 from handlerd.cards import openpgp, tlv
 from handlerd.cards.apdu import Command, Status
 from handlerd.cards.openpgp import Algorithm, Instruction, Tag
 from handlerd.virtual import keys
 from handlerd.virtual.chip import Pin, StatusError, require
-from handlerd.virtual.keys import PrivateKey, public_parts
+from handlerd.virtual.keys import DecryptingKey, PrivateKey, public_parts
 
+K = TypeVar("K")
 _ADMIN_PIN = 0x83
 _UNUSED_KEY = bytes.fromhex("010800002000")  # RSA-2048
 _EMPTY = (0x5E, 0x5F50, 0x7F21)  # the login name, the URL and the certificate
 _SELECT_DATA = 0xA5  # chooses among the certificates
-_SECURITY_OPERATION, _COMPUTE_SIGNATURE = 0x2A, (0x9E, 0x9A)
+_COMPUTE_SIGNATURE = 0x9E, 0x9A
 _SIGNATURE_KEY = bytes.fromhex("B600")
 _CURVES = {
     "secp256r1": openpgp.P_256,
@@ -53,10 +54,11 @@ class OpenPgpApplet:
         kdf: bytes | None = None,
         touch: Callable[[], bool] | None = None,
         signature_key: PrivateKey | None = None,
+        decryption_key: DecryptingKey | None = None,
     ) -> None:
         self.aid = openpgp.AID + bytes([version, 4 * (version == 3)]) + self.maker
         self.aid += serial.to_bytes(4) + bytes(2)
-        self.key, self.signature_key = key, signature_key
+        self.key, self.signature_key, self.decryption_key = key, signature_key, decryption_key
         self.pin = Pin(pin)  # it counts as verified for every key but the signature key
         self.may_sign = False  # the same PIN has been given for the signature key
         # What it answers to the status query and the logout, if it does not have them.
@@ -90,16 +92,27 @@ class OpenPgpApplet:
                 self.deselect()
                 return b""
             case Instruction.GENERATE_KEY_PAIR if command.p1 == openpgp.READ_PUBLIC_KEY:
-                held = {openpgp.AUTHENTICATION_KEY: self.key, _SIGNATURE_KEY: self.signature_key}
+                names = _SIGNATURE_KEY, openpgp.DECRYPTION_KEY, openpgp.AUTHENTICATION_KEY
+                held = dict(zip(names, self._held(), strict=True))
                 return tlv.encode(Tag.PUBLIC_KEY, public_parts(_present(held.get(command.data))))
             case Instruction.INTERNAL_AUTHENTICATE:
                 require(self.pin.verified, Status.SECURITY_NOT_SATISFIED)
                 require(not self._touch or self._touch(), Status.SECURITY_NOT_SATISFIED)
                 return self._sign(command.data)
-            case ins if (ins, command.p1, command.p2) == (_SECURITY_OPERATION, *_COMPUTE_SIGNATURE):
+            case Instruction.SECURITY_OPERATION if (command.p1, command.p2) == openpgp.DECIPHER:
+                require(self.pin.verified, Status.SECURITY_NOT_SATISFIED)
+                value = command.data[1:]  # after the byte that says RSA
+                if command.data[:1] == bytes([Tag.AGREEMENT]):
+                    inner = tlv.field(tlv.field(command.data, Tag.AGREEMENT), Tag.PUBLIC_KEY)
+                    value = tlv.field(inner, Tag.POINT)
+                return keys.decrypt(_present(self.decryption_key), value)
+            case Instruction.SECURITY_OPERATION if (command.p1, command.p2) == _COMPUTE_SIGNATURE:
                 require(self.may_sign, Status.SECURITY_NOT_SATISFIED)
                 return _signature(_present(self.signature_key), command.data)
         raise StatusError(Status.UNKNOWN_INSTRUCTION)
+
+    def _held(self) -> list[PrivateKey | DecryptingKey | None]:
+        return [self.signature_key, self.decryption_key, self.key]
 
     def _get_data(self, tag: int) -> bytes:
         if tag == Tag.PRIVATE_WITH_PIN and self.has_private_objects:
@@ -110,13 +123,13 @@ class OpenPgpApplet:
         return value
 
     def _objects(self) -> dict[int, bytes]:
-        held = self.signature_key, None, self.key
+        held = self._held()
         abilities = bool(self._kdf) | openpgp.HAS_PRIVATE_OBJECTS * self.has_private_objects
         setting = bytes([bool(self._touch), 0x20])
         touch: dict[int, bytes] = {Tag.TOUCH: setting} if self.has_touch else {}
         own: dict[int, bytes] = {
             Tag.CAPABILITIES: bytes([abilities]) + bytes(9),
-            **{0xC1 + number: _algorithm(key) for number, key in enumerate(held)},
+            **{0xC1 + number: _algorithm(key, number == 1) for number, key in enumerate(held)},
             # The first byte says that one PIN is good for many signatures.
             Tag.PIN_STATUS: bytes([1, 127, 127, 127, self.pin.tries_left, 0, 3]),
             Tag.FINGERPRINTS: b"".join(
@@ -175,17 +188,19 @@ class OpenPgpApplet:
         return _signature(_present(self.key), data)
 
 
-def _present(key: PrivateKey | None) -> PrivateKey:
+def _present(key: K | None) -> K:
     if key is None:
         raise StatusError(Status.REFERENCE_NOT_FOUND)
     return key
 
 
-def _algorithm(key: PrivateKey | None) -> bytes:
+def _algorithm(key: PrivateKey | DecryptingKey | None, decrypts: bool) -> bytes:
     if isinstance(key, rsa.RSAPrivateKey):
         return bytes([Algorithm.RSA]) + key.key_size.to_bytes(2) + b"\x00\x20\x00"
     if isinstance(key, ec.EllipticCurvePrivateKey):
-        return bytes([Algorithm.ECDSA]) + _CURVES[key.curve.name]
+        return bytes([Algorithm.ECDH if decrypts else Algorithm.ECDSA]) + _CURVES[key.curve.name]
+    if isinstance(key, x25519.X25519PrivateKey):
+        return bytes([Algorithm.ECDH]) + openpgp.CV25519
     return bytes([Algorithm.EDDSA]) + openpgp.ED25519 if key else _UNUSED_KEY
 
 

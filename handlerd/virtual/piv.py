@@ -1,4 +1,4 @@
-"""A PIV applet with one key, usually in slot 9A."""
+"""A PIV applet with one key, usually in slot 9A. `others` adds keys in more slots."""
 
 import gzip
 from collections.abc import Callable
@@ -56,6 +56,8 @@ class PivApplet:
         self._serial = serial
         self._chuid = chuid
         self._shows_key = shows_key
+        self.puk = b"12345678"
+        self.others: list[PivApplet] = []
         self.factory_secrets: set[int] = set()  # the references of those that it reports as such
 
     def select(self) -> bytes:
@@ -69,6 +71,10 @@ class PivApplet:
     def process(self, command: Command) -> bytes:
         require(command.cla == 0, Status.UNKNOWN_CLASS)
         require(command.ins not in self.lacks, self.unknown_instruction)
+        for other in self.others:
+            if other._is_about_its_key(command):
+                other.pin = self.pin
+                return other.process(command)
         try:
             match command.ins:
                 case Instruction.GET_DATA:
@@ -76,11 +82,17 @@ class PivApplet:
                 case Instruction.VERIFY:
                     self._verify(command)
                     return b""
+                case Instruction.CHANGE_REFERENCE_DATA if command.p2 == piv.PUK_REFERENCE:
+                    require(command.data[:8] == self.puk, Status.TRIES_LEFT + 2)
+                    self.puk = command.data[8:]
+                    self.factory_secrets.discard(command.p2)
+                    return b""
                 case Instruction.CHANGE_REFERENCE_DATA:
                     require(len(command.data) == 16, Status.WRONG_DATA)
                     require(len(command.data[8:].rstrip(b"\xff")) >= 6, Status.WRONG_DATA)
                     self._verify(replace(command, data=command.data[:8]))
                     self.pin.value = command.data[8:]
+                    self.factory_secrets.discard(command.p2)
                     return b""
                 case Instruction.GENERAL_AUTHENTICATE:
                     return self._sign(command)
@@ -95,6 +107,9 @@ class PivApplet:
         except (Refusal, ValueError):
             raise StatusError(Status.WRONG_DATA) from None
         raise StatusError(self.unknown_instruction)
+
+    def _is_about_its_key(self, command: Command) -> bool:
+        return command.p2 == self._slot or command.data[2:] == piv.CERTIFICATES[self._slot]
 
     def _describe_key(self) -> bytes:
         policy = tlv.encode(Tag.POLICY, bytes([2, 2 if self._touch else 1]))
@@ -141,8 +156,13 @@ class PivApplet:
         require((command.p1, command.p2) == expected, Status.WRONG_PARAMETERS)
         require(self.pin.verified, Status.SECURITY_NOT_SATISFIED)
         require(not self._touch or self._touch(), Status.SECURITY_NOT_SATISFIED)
-        block = tlv.field(tlv.field(command.data, Tag.AUTHENTICATION), Tag.CHALLENGE)
-        if isinstance(self.key, ed25519.Ed25519PrivateKey):
+        request = tlv.decode(tlv.field(command.data, Tag.AUTHENTICATION))
+        block = request.get(Tag.CHALLENGE, b"")
+        if point := request.get(Tag.POINT):
+            # Only a YubiKey agrees on keys in any slot.
+            require(self._yubikey or self._slot == piv.ENCRYPTION_SLOT, Status.WRONG_DATA)
+            signature = keys.decrypt(self.key, point)
+        elif isinstance(self.key, ed25519.Ed25519PrivateKey):
             signature = self.key.sign(block)
         elif isinstance(self.key, rsa.RSAPrivateKey):
             signature = keys.raw_rsa(self.key, block)

@@ -18,6 +18,7 @@ _AID = _hex("A000000063") + b"PKCS-15"
 _DIRECTORIES = (_hex("3F00"), _hex("5015"))
 _PRIVATE_KEYS, _CERTIFICATES, _PINS = 0xA0, 0xA4, 0xA8
 _VERIFY, _CHOOSE_KEY, _CHANGE_PIN, _SIGN, _READ = 0x20, 0x22, 0x24, 0x2A, 0xB0
+_AGREE, _DECRYPTED = 0x86, 0x80
 _PAST_THE_END = 0x6B00
 
 
@@ -26,6 +27,7 @@ class Entry:
     key: rsa.RSAPrivateKey | ec.EllipticCurvePrivateKey
     certificate: bytes
     pin_each_time: bool = False  # the key needs the PIN again for each signature
+    decrypts: bool = False
 
 
 class _Card:
@@ -44,7 +46,7 @@ class _Card:
 
     def reset(self) -> None:
         self.pin.verified = False
-        self._file = self._outgoing = b""
+        self._file = self._outgoing = self._half = b""
         self._chosen = 0
 
     def transmit(self, apdu: bytes) -> bytes:
@@ -73,6 +75,10 @@ class _Card:
             return part
         if command.ins == _CHOOSE_KEY:
             self._chosen = self._key_named(command.data)
+        elif (command.ins, command.p1) == (_SIGN, _DECRYPTED):
+            return self._decrypt(command.data)
+        elif command.ins == _AGREE:
+            return keys.decrypt(self._usable_key(), tlv.field(tlv.field(command.data, 0x7C), 0x85))
         elif command.ins == _SIGN:
             return self._sign(command.data)
         else:
@@ -108,14 +114,24 @@ class _Card:
     def _key_named(self, data: bytes) -> int:
         return tlv.field(data, 0x81)[-1]  # the last byte of its file's name
 
-    def _sign(self, data: bytes) -> bytes:
+    def _usable_key(self) -> rsa.RSAPrivateKey | ec.EllipticCurvePrivateKey:
         require(self._chosen in self._entries, Status.REFERENCE_NOT_FOUND)
         require(self.pin.verified, Status.SECURITY_NOT_SATISFIED)
         entry = self._entries[self._chosen]
         self.pin.verified = not entry.pin_each_time
-        if isinstance(entry.key, ec.EllipticCurvePrivateKey):
-            return keys.ecdsa(entry.key, data)
-        return keys.padded_rsa(entry.key, data)
+        return entry.key
+
+    def _sign(self, data: bytes) -> bytes:
+        if isinstance(key := self._usable_key(), ec.EllipticCurvePrivateKey):
+            return keys.ecdsa(key, data)
+        return keys.padded_rsa(key, data)
+
+    def _decrypt(self, data: bytes) -> bytes:
+        """The first byte says whether this is the first half of the value, or the second."""
+        if data[:1] == b"\x81":
+            self._half = data[1:]
+            return b""
+        return keys.decrypt(self._usable_key(), self._half * (data[:1] == b"\x82") + data[1:])
 
     def _make_files(self) -> dict[bytes, bytes]:
         label, private, pin_id = tlv.encode(0x0C, b"Holder"), _hex("030206C0"), _hex("040101")
@@ -130,7 +146,10 @@ class _Card:
             lists[_PRIVATE_KEYS] += _object(
                 0x30 if isinstance(entry.key, rsa.RSAPrivateKey) else 0xA0,
                 label + private + pin_id + consent,
-                name + _hex("03020520 030203B8") + _number(self.key_reference + number),
+                name
+                + _hex("030307E080" if entry.decrypts else "03020520")
+                + _hex("030203B8")
+                + _number(self.key_reference + number),
                 _sequence(_path(key_file), _number(entry.key.key_size)),
             )
             lists[_CERTIFICATES] += _object(0x30, label, name, _sequence(_path(certificate_file)))

@@ -23,10 +23,10 @@ bool is_remote(pam_handle_t *pamh)
 }
 
 /* Not a greeter, a background job, a remote login, or what is left of one that has ended. */
-static bool is_local_login(const char *session)
+static bool is_local_login(const char *session, bool only_desktops)
 {
     char *class = NULL, *state = NULL, *seat = NULL, *type = NULL;
-    bool at_the_machine = sd_session_get_seat(session, &seat) >= 0 ||
+    bool at_the_machine = (!only_desktops && sd_session_get_seat(session, &seat) >= 0) ||
                           (sd_session_get_type(session, &type) >= 0 &&
                            (same(type, "x11") || same(type, "wayland")));
     bool local = at_the_machine && sd_session_is_remote(session) == 0 &&
@@ -39,18 +39,29 @@ static bool is_local_login(const char *session)
     return local;
 }
 
-bool has_session(pam_handle_t *pamh, const char *user)
+static bool is_logged_in(pam_handle_t *pamh, const char *user, bool only_desktops)
 {
     const struct passwd *account = pam_modutil_getpwnam(pamh, user);
     char **sessions = NULL;
     int count = account ? sd_uid_get_sessions(account->pw_uid, 0, &sessions) : 0;
     bool found = false;
     for (int i = 0; i < count; i++) {
-        found = found || is_local_login(sessions[i]);
+        found = found || is_local_login(sessions[i], only_desktops);
         free(sessions[i]);
     }
     free(sessions);
     return found;
+}
+
+bool has_session(pam_handle_t *pamh, const char *user)
+{
+    return is_logged_in(pamh, user, false);
+}
+
+bool starts_session(pam_handle_t *pamh, const char *user)
+{
+    /* gdm runs GNOME's lock screen as root, with the service of its greeter and this variable. */
+    return geteuid() == 0 && !getenv("GDM_SESSION_FOR_REAUTH") && !is_logged_in(pamh, user, true);
 }
 
 uid_t calling_uid(pam_handle_t *pamh)

@@ -15,5 +15,8 @@ bool is_remote(pam_handle_t *pamh);
 /* Whether this user is logged in at this machine already. */
 bool has_session(pam_handle_t *pamh, const char *user);
 
+/* False for a lock screen, and wherever the user's desktop, with its keyring, is open already. */
+bool starts_session(pam_handle_t *pamh, const char *user);
+
 /* Who has started this program. su keeps their real user id, and sudo names them in PAM_RUSER. */
 uid_t calling_uid(pam_handle_t *pamh);

@@ -6,7 +6,6 @@
  * It also tells the daemon of each local login that completes, by card or not.
  * docs/pam.md lists the options and the return codes.
  */
-#define _GNU_SOURCE
 #include <errno.h>
 #include <security/pam_ext.h>
 #include <security/pam_modules.h>
@@ -15,23 +14,20 @@
 #include <stdlib.h>
 #include <string.h>
 #include <syslog.h>
-#include <systemd/sd-bus.h>
-#include <time.h>
 #include <unistd.h>
 
+#include "account.h"
+#include "bus.h"
 #include "caller.h"
+#include "kerberos.h"
+#include "keyring.h"
 #include "later.h"
+#include "secret.h"
 
-#define NAME "org.handlerd.Handler1"
-#define PATH "/org/handlerd/Handler1"
 #define BUS "org.freedesktop.DBus"
 #define ERROR_PREFIX NAME ".Error."
-#define EXPORT __attribute__((visibility("default")))
-#define CLEANUP(function) __attribute__((cleanup(function)))
 
-#define SECOND UINT64_C(1000000)
-#define CALL_TIMEOUT (2 * SECOND)  /* a daemon that hangs counts as absent */
-#define CARD_TIMEOUT (40 * SECOND) /* longer than the daemon gives a card */
+#define CARD_TIMEOUT (40 * SECOND)  /* longer than the daemon gives a card */
 #define PAD_TIMEOUT (110 * SECOND)  /* and a pinpad */
 #define SIGNAL_POLL (SECOND / 10)
 #define DEFAULT_WAIT 60
@@ -42,7 +38,10 @@
 #define UNDECIDED (-1)
 #define OLDER_DAEMON (-2) /* it does not know all our options */
 #define OUTCOME NAME ".outcome" /* PAM data, from pam_authenticate for pam_setcred */
-#define REPLACES_PASSWORD NAME ".replaces-password" /* PAM data, from the line with that option */
+#define TICKET NAME ".ticket"   /* and the daemon's prompt of that name */
+/* PAM data, from the lines with these options. */
+#define REPLACES_PASSWORD NAME ".replaces-password"
+#define KERBEROS NAME ".kerberos"
 
 static char by_card, not_by_card; /* the two outcomes; only their addresses count */
 
@@ -50,28 +49,13 @@ struct attempt {
     pam_handle_t *pamh;
     sd_bus *bus;
     const char *daemon; /* its unique name, which a successor cannot have */
-    bool unlock_only, replaces_password;
+    bool unlock_only, replaces_password, keyring, kerberos;
     uint64_t wait_until; /* for a card; 0 without the wait option */
     uint32_t level;      /* 0 without that option */
     uint64_t deadline;
     char *typed;
     int failure; /* the result if the login fails; the daemon's verdict sets it */
 };
-
-static uint64_t now(void)
-{
-    struct timespec time;
-    clock_gettime(CLOCK_MONOTONIC, &time);
-    return (uint64_t)time.tv_sec * SECOND + (uint64_t)time.tv_nsec / 1000;
-}
-
-static void discard(char **secret)
-{
-    if (*secret)
-        explicit_bzero(*secret, strlen(*secret));
-    free(*secret);
-    *secret = NULL;
-}
 
 static int leave_for_password(struct attempt *attempt)
 {
@@ -111,13 +95,21 @@ static int on_prompt(struct attempt *attempt, sd_bus_message *signal)
             attempt->failure = same(text, "pin") ? PAM_AUTH_ERR : PAM_MAXTRIES;
         return UNDECIDED;
     }
+    if (same(kind, "password") || same(kind, "ticket")) {
+        sd_bus_message_sensitive(signal);
+        if (same(kind, "password"))
+            take_password(attempt->pamh, text);
+        else
+            keep(attempt->pamh, TICKET, text);
+        return UNDECIDED;
+    }
     /* As information, since KDE shows no errors. Even under PAM_SILENT, which sudo always sets. */
     pam_prompt(attempt->pamh, PAM_TEXT_INFO, NULL, "%s", text);
     if (same(kind, "last-try")) /* from an earlier release's daemon, during an upgrade */
         return PAM_AUTH_ERR;
     if (same(kind, "use-pinpad"))
         attempt->deadline = now() + PAD_TIMEOUT;
-    else if (same(kind, "use-handler"))
+    else if (same(kind, "use-handler") || same(kind, "touch"))
         attempt->deadline = now() + CARD_TIMEOUT;
     else if (attempt->wait_until && (same(kind, "insert-card") || same(kind, "wrong-card")))
         attempt->deadline = attempt->wait_until;
@@ -159,22 +151,6 @@ static int on_message(struct attempt *attempt, sd_bus_message *message, uint64_t
     return UNDECIDED;
 }
 
-/* Left to itself, sd-bus waits a minute and a half for a bus that hangs. */
-static bool becomes_ready(sd_bus *bus)
-{
-    uint64_t deadline = now() + CALL_TIMEOUT;
-    for (uint64_t time = now(); time < deadline; time = now()) {
-        int status = sd_bus_process(bus, NULL);
-        if (sd_bus_is_ready(bus) > 0)
-            return sd_bus_set_method_call_timeout(bus, CALL_TIMEOUT) >= 0;
-        if (status == 0)
-            status = sd_bus_wait(bus, deadline - time);
-        if (status < 0 && status != -EINTR)
-            break;
-    }
-    return false;
-}
-
 /* sudo blocks Ctrl-C while PAM runs, and looks for it afterwards. */
 static bool is_interrupted(void)
 {
@@ -197,7 +173,9 @@ static int log_in(struct attempt *attempt, const char *user, unsigned options)
     if (sd_bus_message_append(call, "sa{sv}", user, options, "wait", "b", attempt->wait_until != 0,
                               "level", "u", attempt->level, "or-password", "b", 1, "late-notices",
                               "b", 1, "for-uid", "u", (uint32_t)calling_uid(attempt->pamh),
-                              "service", "s", service) < 0)
+                              "service", "s", service, "keyring", "b",
+                              starts_session(attempt->pamh, user), "ticket", "b",
+                              kept(attempt->pamh, KERBEROS) != NULL) < 0)
         return PAM_USER_UNKNOWN; /* not UTF-8 */
     if (sd_bus_send(bus, call, &login) < 0)
         return PAM_AUTHINFO_UNAVAIL;
@@ -222,18 +200,15 @@ static int log_in(struct attempt *attempt, const char *user, unsigned options)
 static int converse(struct attempt *attempt, const char *user)
 {
     CLEANUP(sd_bus_message_unrefp) sd_bus_message *owner = NULL;
-    /* In a setuid program this ignores the caller's DBUS_SYSTEM_BUS_ADDRESS. */
-    if (sd_bus_open_system(&attempt->bus) < 0)
-        return PAM_AUTHINFO_UNAVAIL;
-    sd_bus *bus = attempt->bus;
-    if (!becomes_ready(bus) ||
+    sd_bus *bus = attempt->bus = open_bus();
+    if (!bus ||
         sd_bus_call_method(bus, BUS, "/", BUS, "AddMatch", NULL, NULL, "s",
                            "sender='" BUS "',member='NameOwnerChanged',arg0='" NAME "'") < 0 ||
         sd_bus_call_method(bus, BUS, "/", BUS, "GetNameOwner", NULL, &owner, "s", NAME) < 0 ||
         sd_bus_message_read(owner, "s", &attempt->daemon) <= 0 ||
         sd_bus_call_method(bus, attempt->daemon, PATH, BUS ".Peer", "Ping", NULL, NULL, "") < 0)
         return PAM_AUTHINFO_UNAVAIL;
-    int result = log_in(attempt, user, 6);
+    int result = log_in(attempt, user, 8);
     result = result == OLDER_DAEMON ? log_in(attempt, user, 2) : result;
     return result == OLDER_DAEMON ? PAM_AUTHINFO_UNAVAIL : result;
 }
@@ -246,6 +221,10 @@ static bool parse_option(struct attempt *attempt, const char *option)
         return attempt->unlock_only = true;
     if (same(option, "replaces-password"))
         return attempt->replaces_password = true;
+    if (same(option, "keyring"))
+        return attempt->keyring = true;
+    if (same(option, "kerberos"))
+        return attempt->kerberos = true;
     if (strncmp(option, "level=", 6) == 0) {
         attempt->level = (uint32_t)(option[6] - '0');
         return attempt->level >= 1 && attempt->level <= MAX_LEVEL && !option[7];
@@ -260,6 +239,12 @@ static bool parse_option(struct attempt *attempt, const char *option)
     return true;
 }
 
+static const void *outcome_of(pam_handle_t *pamh)
+{
+    const void *outcome = NULL;
+    return pam_get_data(pamh, OUTCOME, &outcome) == PAM_SUCCESS ? outcome : NULL;
+}
+
 EXPORT int pam_sm_authenticate(pam_handle_t *pamh, int flags, int argc, const char **argv)
 {
     struct attempt attempt = {.pamh = pamh, .failure = PAM_AUTHINFO_UNAVAIL};
@@ -269,19 +254,29 @@ EXPORT int pam_sm_authenticate(pam_handle_t *pamh, int flags, int argc, const ch
     for (int i = 0; i < argc; i++) {
         if (!parse_option(&attempt, argv[i])) {
             pam_syslog(pamh, LOG_ERR,
-                       "bad option %s; expected wait[=1..3600], level=1..9, unlock-only or "
-                       "replaces-password", argv[i]);
+                       "bad option %s; expected wait[=1..3600], level=1..9, unlock-only, "
+                       "replaces-password, keyring or kerberos", argv[i]);
             return PAM_SERVICE_ERR;
         }
     }
     if (is_remote(pamh))
         return PAM_AUTHINFO_UNAVAIL;
-    pam_set_data(pamh, OUTCOME, &not_by_card, NULL);
-    if (attempt.replaces_password) {
-        allow_password_questions(pamh); /* a locker may try again with the same handle */
-        pam_set_data(pamh, REPLACES_PASSWORD, &by_card, NULL);
+    if (attempt.keyring) { /* this line comes after those that check the person */
+        pass_password_on(pamh, outcome_of(pamh) == &by_card);
         return PAM_AUTHINFO_UNAVAIL;
     }
+    pam_set_data(pamh, OUTCOME, &not_by_card, NULL);
+    forget_passwords(pamh); /* a locker may try again with the same handle */
+    keep(pamh, TICKET, NULL);
+    name_account(pamh);
+    if (attempt.kerberos)
+        keep(pamh, KERBEROS, "");
+    if (attempt.replaces_password) {
+        allow_password_questions(pamh);
+        keep(pamh, REPLACES_PASSWORD, "");
+    }
+    if (attempt.kerberos || attempt.replaces_password)
+        return PAM_AUTHINFO_UNAVAIL;
     if (pam_get_user(pamh, &user, NULL) != PAM_SUCCESS || !user || !*user)
         return PAM_USER_UNKNOWN;
     if (attempt.unlock_only && !has_session(pamh, user))
@@ -293,8 +288,7 @@ EXPORT int pam_sm_authenticate(pam_handle_t *pamh, int flags, int argc, const ch
         usleep(LEAST_TIME);
     discard(&attempt.typed);
     sd_bus_close_unref(attempt.bus); /* which cancels an attempt that is still open */
-    const void *marked = NULL;
-    if (result == PAM_SUCCESS && pam_get_data(pamh, REPLACES_PASSWORD, &marked) == PAM_SUCCESS)
+    if (result == PAM_SUCCESS && kept(pamh, REPLACES_PASSWORD))
         result = refuse_password_questions(pamh);
     if (result == PAM_SUCCESS)
         return pam_set_data(pamh, OUTCOME, &by_card, NULL);
@@ -310,21 +304,33 @@ EXPORT int pam_sm_authenticate(pam_handle_t *pamh, int flags, int argc, const ch
  */
 EXPORT int pam_sm_setcred(pam_handle_t *pamh, int flags, int argc, const char **argv)
 {
-    const void *outcome = NULL, *user = NULL, *service = NULL;
-    sd_bus *bus = NULL;
+    const void *outcome = outcome_of(pamh), *user = NULL, *service = NULL;
     (void)argc, (void)argv;
 
     allow_password_questions(pamh);
-    if ((unsigned)flags & PAM_DELETE_CRED || pam_get_data(pamh, OUTCOME, &outcome) != PAM_SUCCESS ||
-        !outcome)
+    if ((unsigned)flags & PAM_DELETE_CRED || !outcome)
         return PAM_SUCCESS;
     pam_set_data(pamh, OUTCOME, NULL, NULL);
     pam_get_item(pamh, PAM_USER, &user);
     pam_get_item(pamh, PAM_SERVICE, &service);
     /* Wait for the reply, so that the lock agent knows of the login before the screen opens. */
-    if (sd_bus_open_system(&bus) >= 0 && becomes_ready(bus))
-        sd_bus_call_method(bus, NAME, PATH, NAME, "LoginCompleted", NULL, NULL, "ssb", user, service,
-                           outcome == &by_card);
+    sd_bus *bus = open_bus();
+    bool answers = bus && sd_bus_call_method(bus, NAME, PATH, NAME, "LoginCompleted", NULL, NULL,
+                                             "ssb", user, service, outcome == &by_card) >= 0;
     sd_bus_close_unref(bus);
+    if (answers)
+        store_noted_password(pamh);
+    if (outcome == &by_card && kept(pamh, TICKET))
+        get_ticket(pamh, kept(pamh, TICKET));
+    forget_passwords(pamh);
+    keep(pamh, TICKET, NULL);
     return PAM_SUCCESS;
+}
+
+/* For a line after those that change the password. It never changes one itself. */
+EXPORT int pam_sm_chauthtok(pam_handle_t *pamh, int flags, int argc, const char **argv)
+{
+    if (argc == 1 && same(argv[0], "keyring") && (unsigned)flags & PAM_UPDATE_AUTHTOK)
+        store_new_password(pamh);
+    return PAM_AUTHINFO_UNAVAIL;
 }

@@ -6,6 +6,7 @@ from handlerd.errors import Failure, Refusal
 from handlerd.machine import effects, events
 from handlerd.machine.core import Core
 from handlerd.machine.events import Identity, Reason, Slot
+from handlerd.machine.login.access import owners_of, with_its_rights
 from handlerd.machine.presence.reader import Reader
 
 ALICE, BOB = Identity("piv", "a", "alice"), Identity("piv", "b", "bob")
@@ -135,3 +136,36 @@ def test_prompt_does_not_wait_for_a_card_that_a_module_is_reading():
     assert core.handle(events.ReadsSlowly(1))[-1].ask is effects.Ask.ENTER_PIN
     core.handle(events.PinEntered(1, "123456"))
     assert isinstance(core.handle(events.Identified(1, ALICE))[-1], effects.Verify)
+
+
+def test_password_and_ticket_are_handed_over_only_after_a_success():
+    core = core_with(ALICE)
+    job = core.handle(events.Begin(1, "alice", "123456", keyring=True, ticket=True))[0]
+    produced = core.handle(events.Examined(1, 1, events.Proved(b"secret", "grant")))
+    prompts = [(e.ask, e.text) for e in produced if isinstance(e, effects.Prompt)]
+    assert (job.keyring, job.ticket) == (True, True)
+    assert prompts == [("password", b"secret".hex()), ("ticket", "grant")]
+    assert "secret" not in repr(produced) + repr(events.Proved(b"secret"))
+    core.handle(events.Begin(2, "bob", "123456", keyring=True))
+    produced = core.handle(events.Examined(2, 1, events.Proved(b"secret")))
+    assert not any(isinstance(effect, effects.Prompt) for effect in produced)
+
+
+def test_owners_are_named_once_every_card_has_been_read():
+    assert owners_of(core_with(ALICE, None).readers.values()) is None
+    assert owners_of(core_with(BOB, ANONYMOUS, ALICE, BOB).readers.values()) == ["bob", "alice"]
+
+
+@pytest.mark.parametrize(
+    ("service", "uid", "rights"),
+    [
+        ("gdm-password", 0, (True, True)),
+        ("login", 1000, (False, True)),
+        ("kde", 0, (False, True)),
+        ("sudo", 0, (False, False)),
+        (None, 0, (False, False)),
+    ],
+)
+def test_who_gets_the_password_and_a_ticket(service, uid, rights):
+    begin = with_its_rights(events.Begin(1, "a", service=service, keyring=True, ticket=True), uid)
+    assert (begin.keyring, begin.ticket) == rights

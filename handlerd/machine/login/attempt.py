@@ -55,6 +55,7 @@ class Login:
         self._pad: Ready | None = None
         self._named = ""  # the token that the prompt has named
         self._verdict = Verdict.NOTHING
+        self._gained = Proved()  # it is handed over only if the whole login succeeds
         if self._or_password:
             self._wait()
 
@@ -260,16 +261,20 @@ class Login:
     def verify(self, _: object) -> None:
         typed = self._entry_for(self.reader)
         job = self.attempt, self.insertion, self.user, 0 if typed.is_password else _FOR_A_PIN
-        self._emit(effects.Verify(*job, self._confirmed or typed.confirmed, typed.text))
+        confirmed = self._confirmed or typed.confirmed
+        keyring, ticket = self._begin.keyring, self._begin.ticket
+        self._emit(effects.Verify(*job, confirmed, typed.text, keyring=keyring, ticket=ticket))
 
     def verify_on_pad(self, _: object) -> None:
         if self._pad:
             self._wording.ask_on_pad(self._which_pin, self._pad.tries_left)
         job = self.attempt, self.insertion, self.user, _FOR_A_PIN
-        self._emit(effects.VerifyOnPad(*job, self._confirmed))
+        self._emit(effects.VerifyOnPad(*job, self._confirmed, keyring=self._begin.keyring))
 
-    def grant(self, _: object) -> None:
+    def grant(self, proof: Proved) -> None:
         assert self.reader
+        before = self._gained
+        self._gained = Proved(before.password or proof.password, before.ticket or proof.ticket)
         self._verdict = Verdict.PIN if self._text else self._verdict
         self.reader.fire("proved", self.user)
 
@@ -337,6 +342,8 @@ class Login:
             refusal, shown = self._wording.refuse(
                 refusal, self._verdict, self._or_password, like_pin
             )
+        else:
+            self._wording.hand_over(self._gained)
         if self._text and self._verdict is Verdict.PASSWORD:
             password = self._begin.password.learned(self._text, self._rejected)
         self._emit(

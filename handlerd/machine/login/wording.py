@@ -5,7 +5,7 @@ from collections.abc import Callable
 from handlerd.errors import Failure, Refusal
 from handlerd.machine import effects
 from handlerd.machine.effects import Ask
-from handlerd.machine.events import Begin
+from handlerd.machine.events import Begin, Proved
 from handlerd.machine.login.advice import with_next_step
 from handlerd.machine.login.entry import SHORT_PIN, Pin, Verdict
 from handlerd.text import LAST_TRY, pad_prompt, pin_prompt, tries_notice
@@ -69,6 +69,11 @@ class Wording:
         # The first release's PAM module takes any new prompt for a wait, which may be over.
         if self._begin.pin is None and (self._begin.late_notices or not self._begin.wait):
             self.say(Ask.TOUCH, "Touch the key.")
+
+    def hand_over(self, gained: Proved) -> None:
+        for ask, text in ((Ask.PASSWORD, gained.password.hex()), (Ask.TICKET, gained.ticket)):
+            if text:
+                self.say(ask, text)
 
     def refuse(
         self, refusal: Refusal, verdict: Verdict, password_works: bool, like_pin: bool

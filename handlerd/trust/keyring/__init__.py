@@ -1,0 +1,1 @@
+"""Each account's password, encrypted to its cards, so that a login by PIN opens the keyring."""
