@@ -1,25 +1,27 @@
-// Shows the lock screen's prompt when the user's card goes in. GNOME Shell has no public
-// interface for that, so this uses private members of its ScreenShield.
 import Gio from 'gi://Gio';
 import GLib from 'gi://GLib';
 import * as Main from 'resource:///org/gnome/shell/ui/main.js';
 
-const NAME = 'org.handlerd.Handler1';
+import * as Prompt from './prompt.js';
 
-function showPrompt() {
-    const shield = Main.screenShield;
-    // A session in the background must not start a login beside the one on the screen.
-    if (!shield?.locked || shield._loginSession?.Active === false)
-        return;
-    shield._wakeUpScreen();
-    // A prompt that is already there keeps its text and the keyboard focus.
-    shield._dialog?.activate();
+const NAME = 'org.handlerd.Handler1';
+const PATH = '/org/handlerd/Handler1';
+
+async function promptOwner() {
+    const reply = await Gio.DBus.system.call(NAME, PATH, NAME, 'GetCardOwners', null, null,
+        Gio.DBusCallFlags.NO_AUTO_START, -1, null);
+    const [owners] = reply.deepUnpack();
+    if (owners.length === 1)
+        Prompt.atGreeter(owners[0]);
 }
 
 export default class {
     enable() {
+        const [user, onCard] = Main.sessionMode.isGreeter
+            ? [null, () => promptOwner().catch(logError)]
+            : [GLib.get_user_name(), Prompt.atLockScreen];
         this._subscription = Gio.DBus.system.signal_subscribe(NAME, NAME, 'CardPresented', null,
-            GLib.get_user_name(), Gio.DBusSignalFlags.NONE, showPrompt);
+            user, Gio.DBusSignalFlags.NONE, onCard);
     }
 
     disable() {
