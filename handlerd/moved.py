@@ -14,6 +14,7 @@ MOVED = {
     "handlerd.bus.session_watcher": "handlerd.bus.peers.session_watcher",
     "handlerd.bus.sleep": "handlerd.bus.peers.sleep",
     "handlerd.bus.units": "handlerd.bus.peers.units",
+    "handlerd.cli.ykman": "handlerd.setup.ykman",
     "handlerd.daemon.memory": "handlerd.daemon.saved_state",
     "handlerd.lock.ledger": "handlerd.machine.lock.losses",
     "handlerd.lock.saved_debts": "handlerd.machine.lock.facts",

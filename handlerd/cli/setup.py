@@ -1,36 +1,34 @@
-"""Set up the inserted token, step by step: find the best way to use it, have its factory secrets
-changed, enrol it, enable PAM, and test the lock. It asks before each change, and you can run it
-again at any point. Needs root."""
+"""Set up the inserted token: find the best way to use it, change its factory secrets, enrol it,
+enable PAM, and test the lock. It shows its plan and asks first. You can run it again at any point.
+Needs root."""
 
 import argparse
 import asyncio
 import os
 import pwd
+import secrets
 import shlex
-import shutil
 import subprocess
 import sys
 import time
-from datetime import UTC, datetime
+from contextlib import suppress
 
 from handlerd import accounts, config
-from handlerd.cards.card import Found
-from handlerd.cards.piv import SECRETS
-from handlerd.cards.profiles import factory_warning
 from handlerd.cards.serial import yubikey_number
-from handlerd.cards.survey import Survey
-from handlerd.cli import enrolling, enrollments, terminal, ykman
+from handlerd.cli import enrolling, enrollments, terminal
 from handlerd.cli.inserted import InsertedCard
-from handlerd.doctor import Finding, gpg, lock, system
+from handlerd.doctor import Finding, gpg, lock, pam_stack
 from handlerd.errors import Failure, Refusal, bad_setup
+from handlerd.pcsc.selection import readers_with_cards
+from handlerd.setup import login, plan, token, ykman
+from handlerd.setup.plan import Action, Step
 from handlerd.text import printable
-from handlerd.trust import certificates, explanation
-from handlerd.trust.accounts import owners
-from handlerd.trust.accounts.enrolling import accept
+from handlerd.trust import certificates
 from handlerd.trust.accounts.store import Store
+from handlerd.trust.keyring.copies import Copies
 
-_FACTORY = {"PIN": "123456", "PUK": "12345678"}
 _WAIT_FOR_A_TOKEN = 120
+_ATTEMPTS = 3
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -48,17 +46,199 @@ def execute(arguments: argparse.Namespace) -> int:
         raise bad_setup("setup asks questions, so it needs a terminal. Scripts can use `enroll`.")
     _say(f"Setting up a token for {user.pw_name}.")
     try:
-        _offer_sharing(user)  # first, since gpg may be holding the token
-        token = _Token(_wait_for(arguments.reader, settings), user.pw_name, settings)
-        try:
-            can_log_in = token.set_up()
-        finally:  # also if nothing has changed: an earlier run may have been killed before this
-            enrollments.tell_daemon()
-        if can_log_in:
-            _offer_pam()
-        return 0 if _test_lock(user.pw_name, settings) else 1
-    finally:
+        return _Setup(_wait_for(arguments.reader, user, settings), user, settings).run()
+    finally:  # also if nothing has changed: an earlier run may have been killed before this
+        enrollments.tell_daemon()
         _say("\n" + _way_back(user.pw_name))
+
+
+class _Setup:
+    def __init__(
+        self, inserted: InsertedCard, account: pwd.struct_passwd, settings: config.Config
+    ) -> None:
+        self._inserted, self._account, self._settings = inserted, account, settings
+        self._user, self._store = account.pw_name, Store(settings.state_dir)
+        self._token, self._login = self._examine(), login.examine(account, settings)
+        self._ykman = ykman.Ykman(inserted.reader, yubikey_number(self._token.survey.serials))
+        known = self._token.secrets_are_known
+        self._ykman.has_factory_key = known and "management key" in self._token.unchanged
+        self._status = 0
+
+    def run(self) -> int:
+        facts = self._token, self._login, self._user
+        _say(*plan.remarks(*facts))
+        if steps := plan.steps(*facts):
+            _say("The plan:", *(f"  {n}. {step.text}" for n, step in enumerate(steps, 1)))
+            terminal.confirm("Go ahead?", "`enroll`")
+        for step in steps:
+            if not step.question or _agrees(step.question):
+                self._do(step)
+            elif step.action is Action.MAKE_KEY:
+                _say("For a token that only locks, run `sudo handlerd enroll --lock-only USER`.")
+                return 1
+        if sum(len(e.token_names) for e in self._store.entries(self._user)[0]) == 1:
+            _say("If you have a spare token, plug it in and run setup again.")
+        return self._status
+
+    def _examine(self) -> token.Token:
+        survey, uses_gpg = self._inserted.look(), gpg.is_used_by(self._account)
+        return token.examine(survey, self._inserted.open, self._user, uses_gpg, self._settings)
+
+    def _do(self, step: Step) -> None:
+        match step.action:
+            case Action.SHARE_WITH_GPG:
+                gpg.share(self._account)
+            case Action.CHANGE_SECRET:
+                self._change(step.secret)
+            case Action.MAKE_KEY:
+                self._ykman.make_key(self._user)
+            case Action.RENEW if key := self._token.to_renew:
+                self._ykman.renew(self._user, f"{key.card.slot:02x}")
+            case Action.ENROL:
+                self._enrol()
+            case Action.LOCK_ONLY:
+                new = enrolling.lock_only(self._token.survey, self._user, self._settings)
+                _say(enrollments.announce(new))
+            case Action.ENABLE_PIN:
+                self._enable(with_keyring=False)
+            case Action.KEYRING:
+                self._offer_keyring()
+            case Action.TEST_LOCK:
+                enrollments.tell_daemon()
+                _show(finding := asyncio.run(lock.test_lock(self._user, self._settings, _say)))
+                self._status = int(finding.status == "failed")
+
+    def _change(self, secret: str) -> None:
+        if not self._token.secrets_are_known or secret == "management key":
+            try:
+                self._ykman.change(secret)
+            except Refusal:
+                _say(f"ykman has failed, so the {secret} may be unchanged. Going on.")
+        elif secret == "PUK":
+            self._replace(secret, puk := f"{secrets.randbelow(10**8):08}")
+            _say(f"The new PUK is {puk}. Note it down: it unblocks the PIN.")
+        else:
+            self._ykman.pin = self._new_pin()
+
+    def _new_pin(self) -> str:
+        for left in reversed(range(_ATTEMPTS)):
+            try:
+                pin = terminal.ask_secret("New PIN, 6 to 8 characters:", "`change-pin`", twice=True)
+                self._replace("PIN", pin)
+                break
+            except Refusal as refusal:
+                if refusal.failure is not Failure.INVALID_PIN or not left:
+                    raise
+                _say(str(refusal))
+        return pin
+
+    def _replace(self, secret: str, new: str) -> None:
+        with self._inserted.open(self._token.survey.applet) as (card, _):
+            card.check_pin(new)
+            try:
+                card.replace_factory_secret(secret, new)
+            finally:
+                card.log_out()
+
+    def _enrol(self) -> None:
+        self._token, settings = self._examine(), self._settings
+        if not (key := self._token.key):
+            raise Refusal(Failure.WRONG_CARD, "The token still shows no key to log in with.")
+        pinned = bool(key.der) and certificates.is_self_signed(certificates.parse(key.der or b""))
+        enrolling.check_it_would_count(key, self._token.survey, settings)
+        enrolling.note_if_second(key, self._token.survey, settings)
+        typed = self._ykman.pin or None
+        new = enrolling.with_pin(self._inserted, key, self._user, pinned, settings, typed)
+        same_key = certificates.public_key_bytes(new.certificate)
+        for old in self._store.entries(self._user)[0]:  # those from before a renewal
+            is_earlier = old.fingerprint != new.fingerprint
+            if is_earlier and certificates.public_key_bytes(old.certificate) == same_key:
+                self._store.remove(self._user, old.fingerprint)
+                Copies(self._user, settings).remove(old.fingerprint)
+        _say(enrollments.announce(new))
+
+    def _offer_keyring(self) -> None:
+        copies, key = Copies(self._user, self._settings), self._token.key
+        own = [copy for copy in copies.all() if key and copy.der == key.der]
+        if own and not own[0].key:
+            _say("This token has no key that decrypts, so it cannot open your keyring.")
+        elif self._store_password(copies):
+            self._enable(with_keyring=True)
+            return
+        if pam_stack.has_option("unlock-only"):
+            _say("The first login takes your password, for the keyring. After that, the PIN works.")
+        elif self._login.has_keyring and not self._login.opens_keyring:
+            _say(
+                "After a first login by PIN, your keyring will ask for the password. To use the "
+                "PIN only for unlocking, run `sudo pam-auth-update --disable handlerd "
+                "--enable handlerd-unlock-only`."
+            )
+
+    def _store_password(self, copies: Copies) -> bool:
+        _say(
+            "For the PIN to open your keyring, your password is stored, encrypted to the token. "
+            "The token, its PIN and this disk together then give away the password."
+        )
+        if not login.has_local_password(self._user):
+            return _agrees("Store it at your next login by password?")
+        for _ in range(_ATTEMPTS):
+            prompt = f"The password of {self._user}, or only Enter to store none:"
+            if not (password := terminal.ask_secret(prompt, "a login by password", twice=False)):
+                break
+            if login.is_password(self._user, password):
+                copies.store(os.fsencode(password))
+                return True
+            _say("That is not the password.")
+        return False
+
+    def _enable(self, with_keyring: bool) -> None:
+        if options := login.profiles(self._login, with_keyring):
+            subprocess.run(["pam-auth-update", *options], check=False)
+        if not (pam_stack.has_option("keyring") if with_keyring else pam_stack.asks_for_pin()):
+            _say("PAM has been edited by hand here, so add the line yourself: `man pam_handlerd`.")
+
+
+def _wait_for(reader: str | None, user: pwd.struct_passwd, settings: config.Config) -> InsertedCard:
+    for waited in range(2 * _WAIT_FOR_A_TOKEN):
+        try:
+            inserted = InsertedCard(reader or _new_token(user.pw_name, settings), settings)
+            inserted.look()
+            return inserted
+        except Refusal as refusal:
+            hidden = refusal.failure in (Failure.NO_CARD, Failure.CARD_BUSY)
+            if hidden and not waited and _take_from_gpg(user):
+                continue
+            if refusal.failure is not Failure.NO_CARD:
+                raise
+        if not waited:
+            _say("Insert your token.")
+        time.sleep(0.5)
+    return InsertedCard(reader, settings)
+
+
+def _new_token(user: str, settings: config.Config) -> str | None:
+    """Of several tokens, the reader of the only one that is not this person's yet."""
+    readers, new = readers_with_cards(settings), []
+    for reader in readers if readers[1:] else ():
+        with suppress(Refusal):
+            survey = InsertedCard(reader, settings).look()
+            if (survey.found or survey.applet) and user not in token.belongs_to(survey, settings):
+                new.append(reader)
+    if len(new) != 1:
+        return None
+    _say(f"Using the token in {new[0]}, which is not yours yet.")
+    return new[0]
+
+
+def _take_from_gpg(user: pwd.struct_passwd) -> bool:
+    for finding in gpg.sharing(user):
+        if finding.status != "ok":
+            if _agrees("gpg may be keeping the token to itself. Have it share tokens from now on?"):
+                gpg.share(user)
+                _say("If nothing happens now, plug the token in again.")
+                return True
+            _say(f"To do that later: {finding.fix}")
+    return False
 
 
 def _way_back(user: str) -> str:
@@ -70,197 +250,14 @@ def _way_back(user: str) -> str:
     )
 
 
-class _Token:
-    def __init__(self, inserted: InsertedCard, user: str, settings: config.Config) -> None:
-        self._inserted, self._user, self._settings = inserted, user, settings
-        self._store = Store(settings.state_dir)
-        self._survey: Survey = inserted.look()
-        self._ykman = ykman.Ykman(inserted.reader, yubikey_number(self._survey.serials))
-        self._has_ykman, self._unchanged, self._profile = False, list[str](), ""
-        self._secrets_are_known = True
-        if (applet := self._survey.applet) and applet.slot:
-            with inserted.open(applet):
-                self._has_ykman, self._profile = applet.works_with_ykman(), applet.profile
-                self._unchanged = applet.factory_secrets("")
-                if self._has_ykman and not applet.tells_of_secrets():
-                    self._unchanged, self._secrets_are_known = [*SECRETS.values()], False
-
-    def set_up(self) -> bool:
-        """Whether the token can log in afterwards."""
-        key = self._usable_key() or self._renewed_key() or self._new_key()
-        if not key:
-            self._only_lock()
-            return False
-        if key.card.slot:  # the secrets that ykman changes are those of the slots
-            self._change_secrets()
-        if self._is_the_users(key):
-            _say(f"The key in {key.card.place} logs {self._user} in already.")
-            return True
-        pinned = bool(key.der) and certificates.is_self_signed(certificates.parse(key.der or b""))
-        enrolling.check_it_would_count(key, self._survey, self._settings)
-        terminal.confirm(f"Enrol the key in {key.card.place} for {self._user}?", "`enroll`")
-        enrolling.note_if_second(key, self._survey, self._settings)
-        new = enrolling.with_pin(self._inserted, key, self._user, pinned, self._settings, None)
-        same_key = certificates.public_key_bytes(new.certificate)
-        for old in self._store.entries(self._user)[0]:  # those from before a renewal
-            if (
-                old.fingerprint != new.fingerprint
-                and certificates.public_key_bytes(old.certificate) == same_key
-            ):
-                self._store.remove(self._user, old.fingerprint)
-        _say(enrollments.announce(new))
-        return True
-
-    def _usable_key(self) -> Found | None:
-        """A key that already logs this user in, or else the first that can be enrolled. Someone
-        who uses gpg gets its key, since a login with another applet makes gpg ask for its PIN."""
-        uses_gpg = gpg.is_used_by(accounts.find(self._user))
-
-        def rank(key: Found) -> tuple[bool, bool]:
-            return not self._is_the_users(key), not (uses_gpg and key.card.used_by_gpg)
-
-        for key in sorted(self._survey.keys, key=rank):
-            if not key.der:
-                return key
-            certificate = certificates.parse(key.der)
-            pinned = certificates.is_self_signed(certificate)
-            ends_soon = (
-                certificate.not_valid_after_utc - datetime.now(UTC) < 2 * owners.EXPIRY_WARNING
-            )
-            try:
-                accept(key.der, key.card.keys, self._user, pinned, self._settings, remember=False)
-            except Refusal as refusal:
-                _say(f"The key in {key.card.place} cannot be used. {refusal}")
-            else:
-                return (self._renewed_key() or key) if ends_soon else key
-        return None
-
-    def _is_the_users(self, key: Found) -> bool:
-        if not key.der:
-            return False
-        found = explanation.explain(certificates.parse(key.der), self._settings, key.card.may_map)
-        return found.trusted and self._user in found.users
-
-    def _renewed_key(self) -> Found | None:
-        for key in self._survey.keys:
-            if not (self._has_ykman and key.card.slot and key.der):
-                continue
-            certificate = certificates.parse(key.der)
-            if (
-                certificates.is_self_signed(certificate)
-                and certificates.key_type(certificate) in key.card.keys
-            ):
-                end = f"{certificate.not_valid_after_utc:%Y-%m-%d}"
-                if self._with_ykman(f"Its certificate ends on {end}. Renew it? The key stays."):
-                    self._ykman.renew(self._user, f"{key.card.slot:02x}")
-                    return self._read_again(key.card.place)
-                break
-        return None
-
-    def _new_key(self) -> Found | None:
-        if not (self._has_ykman and (applet := self._survey.applet)):
-            return None
-        if any(key.card.place == applet.place for key in self._survey.keys):
-            return None  # it may be the company's, and only its CA is missing here
-        question = f"Make a key in {applet.place}? Any key that is there would be lost."
-        if not self._with_ykman(f"The token shows no key to log in with. {question}"):
-            return None
-        self._ykman.make_key(self._user)
-        return self._read_again(applet.place)
-
-    def _with_ykman(self, question: str) -> bool:
-        """The secrets are changed first, since ykman goes on to ask for them."""
-        if not ykman.is_installed():
-            _say("To give it a key, run `sudo apt install yubikey-manager`, and then setup again.")
-            return False
-        if agreed := _agrees(question):
-            self._change_secrets()
-        return agreed
-
-    def _read_again(self, place: str) -> Found | None:
-        self._survey = self._inserted.look()
-        return next((key for key in self._survey.keys if key.card.place == place), None)
-
-    def _change_secrets(self) -> None:
-        unchanged, self._unchanged = self._unchanged, []
-        for secret in unchanged:
-            risk, fix = factory_warning(self._profile, secret)
-            _say(risk if self._secrets_are_known else risk.replace(" is still", " may still be"))
-            if not ykman.is_installed():
-                _say(f"{fix} It is in the package yubikey-manager.")
-            elif _agrees(f"Change the {secret} now?"):
-                if secret in _FACTORY:
-                    _say(f"The factory's {secret} is {_FACTORY[secret]}. Note down the new one.")
-                try:
-                    self._ykman.change(secret)
-                except Refusal:
-                    _say(f"ykman has failed, so the {secret} may be unchanged. Going on.")
-
-    def _only_lock(self) -> None:
-        if not self._survey.serials:
-            hint = "For a card with a PKCS#11 module, set [cards.pkcs11] modules."
-            raise Refusal(Failure.WRONG_CARD, f"handlerd cannot use this card as it is. {hint}")
-        if self._user in self._store.owners(
-            certificates.fingerprint(self._survey.serials[0].der or b"")
-        ):
-            _say("The token is enrolled to lock already.")
-            return
-        question = "The token can still lock the screen, and your password opens it. Set that up?"
-        terminal.confirm(question, "`enroll --lock-only`")
-        enrollment = enrolling.lock_only(self._survey, self._user, self._settings)
-        _say(enrollments.announce(enrollment))
-
-
-def _wait_for(reader: str | None, settings: config.Config) -> InsertedCard:
-    for waited in range(2 * _WAIT_FOR_A_TOKEN):
-        try:
-            return InsertedCard(reader, settings)
-        except Refusal as refusal:
-            if refusal.failure is not Failure.NO_CARD:
-                raise
-        if not waited:
-            _say("Insert your token.")
-        time.sleep(0.5)
-    return InsertedCard(reader, settings)
-
-
-def _offer_sharing(user: pwd.struct_passwd) -> None:
-    for finding in gpg.sharing(user):
-        if finding.status == "ok":
-            continue
-        _say(finding.detail)
-        if _agrees("Add the settings that mend this to ~/.gnupg/scdaemon.conf?"):
-            gpg.share(user)
-        else:
-            _say(f"To do it later: {finding.fix}")
-
-
-def _offer_pam() -> None:
-    if system.pam_files():
-        return
-    if not (shutil.which("pam-auth-update") and os.path.exists("/usr/share/pam-configs/handlerd")):
-        _say("To unlock with the PIN, add pam_handlerd.so to PAM; see `man pam_handlerd`.")
-    elif _agrees("Let the PIN work wherever your password does? The password keeps working."):
-        subprocess.run(["pam-auth-update", "--enable", "handlerd"], check=False)
-        if not system.pam_files():
-            _say("PAM has been edited by hand here, so add the line yourself: `man pam_handlerd`.")
-
-
-def _test_lock(user: str, settings: config.Config) -> bool:
-    if not _agrees("Test the lock now? You will pull the token, and then unlock the screen."):
-        return True
-    _show(finding := asyncio.run(lock.test_lock(user, settings, _say)))
-    return finding.status != "failed"
-
-
 def _agrees(question: str) -> bool:
     return asyncio.run(terminal.agrees(question, "`enroll`"))
 
 
-def _show(*findings: Finding) -> None:
-    for finding in findings:
-        _say(finding.detail + (f"\nTo fix that: {finding.fix}" if finding.fix else ""))
+def _show(finding: Finding) -> None:
+    _say(finding.detail + (f"\nTo fix that: {finding.fix}" if finding.fix else ""))
 
 
-def _say(text: str) -> None:
-    print("\n".join(map(printable, text.split("\n"))), flush=True)
+def _say(*texts: str) -> None:
+    for text in texts:
+        print("\n".join(map(printable, text.split("\n"))), flush=True)

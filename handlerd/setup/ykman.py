@@ -1,4 +1,5 @@
-"""Running Yubico's ykman on the terminal. It asks for every secret itself, so none passes here."""
+"""Running Yubico's ykman. No secret is in its arguments: it reads the PIN from a pipe, or else
+asks on the terminal for what it needs."""
 
 import shlex
 import shutil
@@ -15,6 +16,7 @@ CHANGES = {
     "management key": ["change-management-key", "--generate"],
 }
 _VALID_DAYS = 3650
+_FACTORY_KEY = "0102030405060708" * 3
 
 
 def is_installed() -> bool:
@@ -24,15 +26,18 @@ def is_installed() -> bool:
 class Ykman:
     def __init__(self, reader: str, serial: str) -> None:
         # It knows a YubiKey on USB by its serial number only, and any other by its reader.
+        self.pin = ""  # if it is known
+        self.has_factory_key = False  # the token says that its management key is the factory's
         self._on_usb = reader.lower().startswith("yubico yubikey")
         self._which = ["--device", serial] * bool(serial) if self._on_usb else ["--reader", reader]
 
     def change(self, secret: str) -> None:
         # A YubiKey can keep the management key behind the PIN. A CanoKey would lose it that way.
         protect = secret == "management key" and self._on_usb
-        self._run("access", *CHANGES[secret], *["--protect"] * protect)
+        arguments = ["access", *CHANGES[secret], *["--protect"] * protect]
+        self._run(arguments, manages=secret == "management key")
         if secret == "management key" and not protect:
-            print("Note down the new management key. ykman will ask for it.", flush=True)
+            print("Note down the new management key.", flush=True)
 
     def make_key(self, user: str) -> None:
         self._certify(user, "9a", "generate", "--algorithm", "ECCP256")
@@ -45,12 +50,16 @@ class Ykman:
         name = "".join(c if c.isalnum() or c in "._-@" else "_" for c in user)[:64]
         with tempfile.TemporaryDirectory() as directory:
             public = str(Path(directory, "public.pem"))
-            self._run("keys", *to_get_the_key, slot, public)
+            self._run(["keys", *to_get_the_key, slot, public], to_get_the_key[0] == "generate")
             options = "--subject", f"CN={name}", "--valid-days", str(_VALID_DAYS)
-            self._run("certificates", "generate", *options, slot, public)
+            self._run(["certificates", "generate", *options, slot, public], manages=True)
 
-    def _run(self, *arguments: str) -> None:
-        argv = ["ykman", *self._which, "piv", *arguments]
+    def _run(self, arguments: list[str], manages: bool) -> None:
+        """Given the management key, ykman asks for nothing but the PIN."""
+        knows_key = manages and self.has_factory_key
+        key = ["--management-key", _FACTORY_KEY] * knows_key
+        argv = ["ykman", *self._which, "piv", *arguments, *key]
+        answer = f"{self.pin}\n".encode() if knows_key and self.pin else None
         print(f"$ {printable(shlex.join(argv))}", flush=True)
-        if subprocess.run(argv, check=False).returncode:
+        if subprocess.run(argv, input=answer, check=False).returncode:
             raise Refusal(Failure.CARD_ERROR, "ykman has failed. Run setup to try again.")

@@ -9,7 +9,7 @@ from handlerd.virtual.pkcs15 import Belgian, MyEid
 from handlerd.virtual.tokens import MODELS
 from tests.e2e.test_kinds import owners, pull_and_expect_lock
 from tests.e2e.test_pkcs11 import with_modules
-from tests.e2e.test_setup import YES, finish
+from tests.e2e.test_setup import agree, finish
 from tests.support.cac import OPENSC
 from tests.support.cards import PIN, WRONG_PIN, pkcs15_card, shipping
 from tests.support.desk import other_program
@@ -48,7 +48,7 @@ def test_from_setup_to_a_new_pin(remote, name):
     owners(desk)
     assert other_program_signs(desk, name, PIN)
     with Terminal("setup", "alice") as terminal:
-        terminal.type(YES, after="Enrol the key in")
+        agree(terminal, "Enrol the key in")
         terminal.type(f"{PIN}\n", after="PIN")
         finish(terminal)
         assert "Traceback" not in terminal.screen

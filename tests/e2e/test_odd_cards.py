@@ -16,7 +16,7 @@ from handlerd.virtual.pkcs15 import Entry, MyEid
 from handlerd.virtual.tokens import MODELS
 from tests.e2e.test_kinds import PINNED, enrol, owners, pull_and_expect_lock, whole_life
 from tests.e2e.test_pkcs11 import children, faulty_module, with_modules
-from tests.e2e.test_setup import NO, YES, finish, ykman  # noqa: F401
+from tests.e2e.test_setup import agree, finish, ykman  # noqa: F401
 from tests.support.cac import OPENSC
 from tests.support.cards import CA, PIN, Card, openpgp_card, pkcs15_card, pkcs15_key, shipping
 from tests.support.pam import Pam
@@ -61,7 +61,7 @@ def test_serial_number_that_was_never_set_cannot_be_enrolled(desk):
 def test_setup_runs_no_ykman_on_a_nitrokey(desk, ykman):  # noqa: F811
     desk.insert(empty("Nitrokey 3"))
     with Terminal("setup", "alice") as terminal:
-        terminal.type(YES, after="can still lock the screen")
+        agree(terminal, "only to lock the screen")
         finish(terminal)
         assert "Make a key" not in terminal.screen
 
@@ -100,14 +100,7 @@ def test_revoked_certificate_before_a_valid_one(remote):
 @pytest.mark.agent
 def test_second_piv_slot_for_a_second_account(desk):
     card, second = desk.enrolled(), Card(owner="bob", slot=0x9D)
-    first = card.applet.process
-
-    def process(command):
-        second.applet.pin = card.applet.pin
-        for_second = command.p2 == 0x9D or command.data.endswith(b"\x5f\xc1\x0b")
-        return second.applet.process(command) if for_second else first(command)
-
-    card.applet.process = process
+    card.applet.others = [second.applet]
     desk.present(card)
     done = desk.run("enroll", "bob", "--pin-stdin", "--slot", "9d", stdin=PIN)
     assert (done.returncode, owners(desk)) == (0, ["alice", "bob"]), done.stderr
