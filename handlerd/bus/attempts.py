@@ -3,11 +3,11 @@
 import asyncio
 import itertools
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Protocol
 
-from handlerd import accounts
+from handlerd import accounts, translation
 from handlerd.bus.connection import Connection, bus_method, owner_rule
 from handlerd.bus.peers import callers
 from handlerd.errors import Failure, Refusal, cancelled
@@ -20,6 +20,7 @@ MAX_ATTEMPTS = 8  # for each user id
 MAX_PROMPTS = 50  # of one attempt
 MAX_PIN = 131  # an OpenPGP card allows 127, and " yes" may follow
 
+_FOR_PROGRAMS = (Ask.VERDICT, Ask.PASSWORD, Ask.TICKET)
 _NUMBERS = itertools.count(1)
 
 
@@ -32,6 +33,7 @@ class _Attempt:
     asked: Ask | None = None
     prompts: int = 0
     displaced: bool = False
+    translate: Callable[[str], str] = str
 
 
 class Backend(Protocol):
@@ -85,6 +87,8 @@ class Attempts:
             if len(theirs) > MAX_ATTEMPTS and (oldest := theirs[0]).task:
                 oldest.counted_for, oldest.displaced = None, True
                 oldest.task.cancel()
+            if language := options.pop("language", ""):
+                attempt.translate = await asyncio.to_thread(translation.into, language)
             found = await asyncio.to_thread(accounts.find, user)
             account = found.pw_name
             check_may_act(attempt.uid, found.pw_uid)
@@ -134,8 +138,8 @@ class Attempts:
 
     def _prompt(self, caller: str, attempt: _Attempt, prompt: Prompt) -> None:
         attempt.asked, attempt.prompts = prompt.ask, attempt.prompts + 1
-        if attempt.prompts <= MAX_PROMPTS or prompt.ask in (Ask.VERDICT, Ask.PASSWORD, Ask.TICKET):
-            self._show(caller, prompt)
+        if attempt.prompts <= MAX_PROMPTS or prompt.ask in _FOR_PROGRAMS:
+            self._show(caller, _translated(prompt, attempt.translate))
         else:
             too_many = Refusal(Failure.LIMIT_EXCEEDED, "The attempt has gone on for too long.")
             self._post(events.Cancelled(attempt.number, too_many))
@@ -151,6 +155,12 @@ class Attempts:
 def check_may_act(caller: int, owner: int) -> None:
     if caller not in (0, owner):
         raise Refusal(Failure.PERMISSION_DENIED, "Only root may act for another account.")
+
+
+def _translated(prompt: Prompt, translate: Callable[[str], str]) -> Prompt:
+    if prompt.ask is Ask.ENTER_PIN:
+        return replace(prompt, text=translation.fitting(prompt.text, translate))
+    return prompt if prompt.ask in _FOR_PROGRAMS else replace(prompt, text=translate(prompt.text))
 
 
 def _too_long() -> Refusal:

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dbus_next.message import Message
 from dbus_next.signature import Variant
@@ -12,8 +12,9 @@ from dbus_next.signature import Variant
 from handlerd.bus import ERROR_PREFIX, NAME, PATH, PROPERTIES
 from handlerd.bus.connection import BUS, TIMEOUT, BusError, Connection, bus_method
 from handlerd.errors import Failure, Refusal
-from handlerd.machine.effects import Ask
-from handlerd.machine.login.entry import Shape
+
+if TYPE_CHECKING:  # `status` and `session` start faster and smaller without the machine
+    from handlerd.machine.login.entry import Shape
 
 
 @dataclass(frozen=True)
@@ -57,11 +58,17 @@ class Client:
     async def refresh_enrollments(self) -> None:
         await self._call("RefreshEnrollments", timeout=60)  # it may have a large CRL to read
 
-    async def pin_changed(self, reader: str, shape: Shape | None = None) -> None:
+    async def pin_changed(self, reader: str, shape: "Shape | None" = None) -> None:
         if shape:
             await self._call("PinChangedTo", "sbu", reader, shape.letters, shape.length)
         else:
             await self._call("PinChanged", "s", reader)
+
+    async def pause(self, user: str, seconds: int) -> None:
+        await self._call("Pause", "su", user, seconds, timeout=None)  # polkit may ask the person
+
+    async def resume(self, user: str) -> None:
+        await self._call("Resume", "s", user)
 
     async def token_names(self, user: str) -> list[str]:
         return list((await self._call("GetTokenNames", "s", user))[0])
@@ -88,12 +95,12 @@ class Client:
             while True:
                 question = await questions.get()
                 reply = await answer(question)
-                if question.kind not in (Ask.ENTER_PIN, Ask.LAST_TRY):
+                if question.kind not in ("enter-pin", "last-try"):
                     continue
                 with suppress(Refusal):  # if the attempt is over, its own reply says why
                     if reply is None:
                         await self._call("Cancel")
-                    elif question.kind == Ask.ENTER_PIN:
+                    elif question.kind == "enter-pin":
                         await self._call("EnterPin", "s", reply)
                     else:
                         await self._call("ConfirmLastTry")

@@ -15,7 +15,6 @@ from dbus_next.errors import AuthError, DBusError, InvalidAddressError
 from dbus_next.message import Message
 
 from handlerd.errors import Failure, Refusal
-from handlerd.logs import log
 
 BUS = "org.freedesktop.DBus"
 BUS_PATH = "/org/freedesktop/DBus"
@@ -114,7 +113,7 @@ class _Bus(MessageBus):
                 self.close()
                 return
             except Exception as error:  # noqa: BLE001 - the following messages are still intact
-                log.warning("skipping a D-Bus message", error=type(error).__name__)
+                _log().warning("skipping a D-Bus message", error=type(error).__name__)
                 message = None
             self._unmarshaller = self._create_unmarshaller()
             if message:
@@ -250,7 +249,7 @@ class Connection:
             else:
                 self._on_reply(message)
         except Exception:  # noqa: BLE001 - one message must not end the connection
-            log.exception("cannot handle a D-Bus message", member=message.member)
+            _log().exception("cannot handle a D-Bus message", member=message.member)
         for descriptor in message.unix_fds:
             os.close(descriptor)
 
@@ -276,6 +275,13 @@ class Connection:
         while self._pending:
             _, (_, then) = self._pending.popitem()
             then(BusError(self._gone))
+
+
+def _log() -> Any:
+    """Importing structlog takes as long as all the rest of `handlerd status`."""
+    from handlerd.logs import log
+
+    return log
 
 
 def bus_method(member: str, signature: str = "", *body: Any) -> Message:

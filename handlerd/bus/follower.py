@@ -1,7 +1,7 @@
 """Follows the daemon's state across its restarts. Signals from other senders are ignored."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from typing import Any
 
 from dbus_next.message import Message
@@ -56,6 +56,30 @@ async def follow(connection: Connection, tell: Callable[[News], None]) -> None:
             tell(Changed(plain(signal.body[1])))
 
     await watch_owner(connection, NAME, f"path='{PATH}'", on_owner, on_signal)
+
+
+async def news() -> AsyncIterator[News]:
+    """Over a new connection. Raises once the bus has gone."""
+    connection = await Connection.open()
+    queue: asyncio.Queue[News | None] = asyncio.Queue()
+    connection.on_close.append(lambda: queue.put_nowait(None))
+    await follow(connection, queue.put_nowait)
+    while item := await queue.get():
+        yield item
+    raise BusError("The system bus has gone.")
+
+
+async def states() -> AsyncIterator[dict[str, Any]]:
+    """All the properties, after each change. Empty while the daemon is away."""
+    properties: dict[str, Any] = {}
+    async for item in news():
+        match item:
+            case Attached():
+                yield (properties := item.properties)
+            case Changed() if properties:
+                yield (properties := properties | item.properties)
+            case Absent():
+                yield (properties := {})
 
 
 async def watch_owner(

@@ -115,6 +115,7 @@
         service (s): The caller's PAM service. Such a caller needs no knowledge of the errors. Each
           sentence for the person comes as a "notice", the question about the last try comes as
           "enter-pin", and a "verdict" comes before a failure.
+        language (s): For the text of the prompts, written as in LANGUAGE. Errors stay English.
         keyring (b): The caller is starting a session, and wants the "password" prompt. Ignored
           unless it is root, and its service is neither a lock screen nor a program such as sudo.
         ticket (b): The caller wants the "ticket" prompt. Ignored for a program such as sudo.
@@ -206,6 +207,22 @@
       <arg name="grant" type="s" direction="in"/>
       <arg name="digest_info" type="ay" direction="in"/>
       <arg name="signature" type="ay" direction="out"/>
+    </method>
+
+    <!--
+      For this many seconds, at most 8 hours, the account's removals are signalled and do not lock.
+      If its card is out at the end, that locks. Sleep ends a pause, and a new pause replaces it.
+      Unless the caller is root, polkit is asked for org.handlerd.pause, so allow two minutes.
+      Errors: PermissionDenied, UnknownUser, BadSetup, LimitExceeded.
+    -->
+    <method name="Pause">
+      <arg name="user" type="s" direction="in"/>
+      <arg name="seconds" type="u" direction="in"/>
+    </method>
+
+    <!-- End the account's pause, if it has one. Errors: PermissionDenied, UnknownUser. -->
+    <method name="Resume">
+      <arg name="user" type="s" direction="in"/>
     </method>
 
     <!--
@@ -369,6 +386,7 @@
       problem    A sentence that says why the owner is not known, or what the owner should know,
                  such as that the certificate expires soon. Empty if all is well.
       name       The name of an enrolled token. Only if it has one.
+      id         What tells this token from others. Only if it has shown a key or a serial number.
       tries_left How many wrong PINs would block it, as a number. Only if the card has said so since
                  its last login.
     -->
@@ -376,6 +394,12 @@
 
     <!-- For each reader, the accounts in Owners that are only presumed. It may be left out. -->
     <property name="Presumed" type="a{sas}" access="read"/>
+
+    <!-- The readers whose token is waiting for a touch. -->
+    <property name="TouchWanted" type="as" access="read"/>
+
+    <!-- For each paused account: when the pause began, as in Losses, and its length in seconds. -->
+    <property name="Pauses" type="a{s(tu)}" access="read"/>
 
     <!-- The mechanisms that each level adds, from level 1 up. Empty if none are configured. -->
     <property name="Levels" type="aas" access="read"/>

@@ -18,15 +18,18 @@ from handlerd.bus import ERROR_PREFIX, NAME, PATH, PROPERTIES, attempts
 from handlerd.bus.attempts import Attempts, check_may_act
 from handlerd.bus.connection import BUS, BusError, Connection, bus_method, new_owner
 from handlerd.bus.handlers import Handlers
+from handlerd.bus.peers import polkit
 from handlerd.errors import Failure, Refusal, bad_setup, internal_error
 from handlerd.logs import log
 from handlerd.machine import events
 from handlerd.machine.effects import Prompt
+from handlerd.machine.lock.journal import check_pause
 from handlerd.machine.login.entry import Shape
 from handlerd.mechanism import Ladder, Mechanism
 
 MAX_PENDING = 64  # calls of one connection
-_LOGIN_OPTIONS = {"level": "u", "for-uid": "u", "service": "s"} | dict.fromkeys(
+_MAY_PAUSE = "org.handlerd.pause"
+_LOGIN_OPTIONS = {"level": "u", "for-uid": "u", "service": "s", "language": "s"} | dict.fromkeys(
     ("wait", "or-password", "pin-only", "late-notices", "pinpad", "keyring", "ticket"), "b"
 )
 
@@ -42,8 +45,16 @@ _METHODS = {
 }
 
 
+class Pauses(Protocol):
+    def start(self, user: str, seconds: int, caller_uid: int) -> None: ...
+    def end(self, user: str, reason: str) -> None: ...
+
+
 class Backend(attempts.Backend, Protocol):
     ready: asyncio.Event
+
+    @property
+    def pauses(self) -> Pauses: ...
 
     def is_authenticated(self, user: str) -> bool: ...
     def level(self, user: str) -> int: ...
@@ -71,6 +82,7 @@ class Service:
         self._attempts = Attempts(connection, backend, self._show)
         self._tasks: set[asyncio.Task[None]] = set()
         self._pending: Counter[str] = Counter()
+        self._asking_polkit: set[int] = set()  # user ids; the bus allows us only 128 open calls
         self._outside = Handlers(connection, backend.ladder, backend.post)
         self._published = backend.properties()
         self._handlers: dict[str, Callable[..., Awaitable[Any]]] = {
@@ -89,6 +101,8 @@ class Service:
             "WantsPassword": self._wants_password,
             "StorePassword": self._store_password,
             "SignForTicket": lambda _, *request: backend.sign_for_ticket(*request),
+            "Pause": self._pause,
+            "Resume": self._resume,
             "Deauthenticate": self._deauthenticate,
             "RefreshEnrollments": self._refresh_enrollments,
             "Reload": self._reload,
@@ -137,6 +151,8 @@ class Service:
         if changed := {name: value for name, value in now.items() if before[name] != value}:
             if "Levels" in changed:  # a client needs both
                 changed["UserLevels"] = now["UserLevels"]
+            if "Watching" in changed:
+                changed["Cards"] = now["Cards"]
             self._signal(PROPERTIES, "PropertiesChanged", "sa{sv}as", [NAME, _typed(changed), []])
         return changed
 
@@ -242,6 +258,22 @@ class Service:
 
     async def _deauthenticate(self, call: Message, user: str) -> None:
         self._backend.post(events.Deauthenticate(await self._acting_for(call, user)))
+
+    async def _pause(self, call: Message, user: str, seconds: int) -> None:
+        user, uid = await self._acting_for(call, user), await self._connection.uid_of(call.sender)
+        check_pause(seconds)
+        if uid in self._asking_polkit:
+            raise Refusal(Failure.LIMIT_EXCEEDED, "Answer the earlier request for a pause first.")
+        if uid:
+            self._asking_polkit.add(uid)
+            try:
+                await polkit.check(self._connection, call.sender, _MAY_PAUSE)
+            finally:
+                self._asking_polkit.discard(uid)
+        self._backend.pauses.start(user, seconds, uid)
+
+    async def _resume(self, call: Message, user: str) -> None:
+        self._backend.pauses.end(await self._acting_for(call, user), "resumed")
 
     async def _login_completed(self, call: Message, user: str, service: str, card: bool) -> None:
         await self._backend.login_completed(await self._acting_for(call, user), service, card)

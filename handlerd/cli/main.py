@@ -17,6 +17,8 @@ _GROUPS = {
         "doctor": "check the whole setup, and say how to fix it",
         "enroll": "bind the inserted card to an account",
         "change-pin": "change the inserted card's PIN",
+        "pause": "let the card be out for a while without locking",
+        "resume": "end a pause",
     },
     "administration": {
         "enrollments": "list the enrolled cards",
@@ -98,7 +100,7 @@ def build_parser(load: list[str]) -> argparse.ArgumentParser:
 
 
 def _block_unused_imports() -> None:
-    """Our libraries import these if they can, which costs a long-running process several MiB."""
+    """Our libraries import these if they can, which costs several MiB and some time."""
     unused = ["rich", "ssl", "bz2", "lzma"]
     if importlib.util.find_spec("_sha1"):  # then Python has its own hashes, beside OpenSSL's
         unused.append("_hashlib")
@@ -108,7 +110,7 @@ def _block_unused_imports() -> None:
 def main() -> int:
     if not sys.warnoptions:  # cryptography warns of oddities in other people's certificates
         warnings.simplefilter("ignore")
-    if sys.argv[1:2] in (["run"], ["lock-agent"], ["session"]):
+    if sys.argv[1:2] in (["run"], ["lock-agent"], ["session"], ["status"]):
         _block_unused_imports()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # the locale may not be UTF-8

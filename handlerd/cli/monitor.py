@@ -1,13 +1,11 @@
 """Print each transition as it happens, and when the daemon comes and goes, until interrupted."""
 
 import argparse
-import asyncio
 import json
 from datetime import datetime
 from typing import Any
 
-from handlerd.bus.connection import BusError, Connection
-from handlerd.bus.follower import follow
+from handlerd.bus import follower
 from handlerd.cli import terminal
 from handlerd.machine.news import Absent, Attached, Changed, LevelChanged, News, Transition
 from handlerd.text import printable
@@ -22,25 +20,24 @@ def execute(arguments: argparse.Namespace) -> None:
 
 
 async def _monitor(as_json: bool) -> None:
-    connection = await Connection.open()
-    queue: asyncio.Queue[News | None] = asyncio.Queue()
-    connection.on_close.append(lambda: queue.put_nowait(None))
-    await follow(connection, queue.put_nowait)
     has_levels = False
-    while news := await queue.get():
+    async for news in follower.news():
         if isinstance(news, Attached | Changed):
             has_levels = bool(news.properties.get("Levels", has_levels))
+            for reader in news.properties.get("TouchWanted", ()):
+                _print({"event": "TouchWanted", "reader": reader}, as_json)
         if fields := _fields(news, has_levels):
-            now = datetime.now().astimezone()
-            if as_json:
-                print(json.dumps({"time": now.isoformat(), **fields}), flush=True)
-            else:
-                event = fields.pop("event")
-                details = "  ".join(
-                    f"{key}={value}" for key, value in fields.items() if value != ""
-                )
-                print(printable(f"{now:%H:%M:%S}  {event:<15}  {details}").rstrip(), flush=True)
-    raise BusError("The system bus has gone.")
+            _print(fields, as_json)
+
+
+def _print(fields: dict[str, Any], as_json: bool) -> None:
+    now = datetime.now().astimezone()
+    if as_json:
+        print(json.dumps({"time": now.isoformat(), **fields}), flush=True)
+        return
+    event = fields.pop("event")
+    details = "  ".join(f"{key}={value}" for key, value in fields.items() if value != "")
+    print(printable(f"{now:%H:%M:%S}  {event:<15}  {details}").rstrip(), flush=True)
 
 
 def _fields(news: News, has_levels: bool) -> dict[str, Any] | None:

@@ -3,18 +3,64 @@
 import argparse
 import asyncio
 import json
+import os
+import pwd
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
 
+from handlerd.bus import summary
 from handlerd.bus.client import describe_card, fetch_properties
 from handlerd.cli import terminal
 from handlerd.text import count_tries, printable
 
+_ABSENT = {"Watching": False, **{name: {} for name in ("Readers", "Owners", "Cards", "Levels")}}
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     terminal.add_json_option(parser)
+    parser.add_argument(
+        "--follow", action="store_true", help="keep running, and print a line at each change"
+    )
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    properties = asyncio.run(fetch_properties())
+    if arguments.follow:
+        terminal.run_until_stopped(_follow(_as_json if arguments.json else _as_sentence))
+    elif arguments.json:
+        print(json.dumps(_facts(asyncio.run(fetch_properties()))))
+    else:
+        _print(asyncio.run(fetch_properties()))
+
+
+async def _follow(line_for: Callable[[dict[str, Any]], str]) -> None:
+    from handlerd.bus.follower import states
+
+    last = ""
+    async for properties in states():
+        if last != (last := line_for(properties)):
+            print(last, flush=True)
+
+
+def _as_json(properties: dict[str, Any]) -> str:
+    return json.dumps(_facts(properties or _ABSENT) | {"summary": _summary(properties)._asdict()})
+
+
+def _as_sentence(properties: dict[str, Any]) -> str:
+    return printable(_summary(properties).text)
+
+
+def _summary(properties: dict[str, Any]) -> summary.Summary:
+    from handlerd import config
+
+    user = ""
+    with suppress(KeyError):
+        user = pwd.getpwuid(os.getuid()).pw_name
+    return summary.of(properties, user, config.load_or_default().lock_action)
+
+
+def _facts(properties: dict[str, Any]) -> dict[str, Any]:
     readers = [{"name": name, **reader} for name, reader in sorted(properties["Readers"].items())]
     owners, cards = properties["Owners"], properties["Cards"]
     for reader in readers:
@@ -22,17 +68,22 @@ def execute(arguments: argparse.Namespace) -> None:
         reader |= {"token": card["name"]} if "name" in card else {}
         reader |= {"tries_left": int(card["tries_left"])} if "tries_left" in card else {}
     users = sorted({user for card in owners.values() for user, proved in card.items() if proved})
-    warnings = {name: text for name in sorted(owners) if (text := describe_card(properties, name))}
-    levels = properties["UserLevels"]
-    if arguments.json:
-        facts = {"watching": properties["Watching"], "authenticated": users, "readers": readers}
-        if warnings:
-            facts["warnings"] = [
-                {"reader": name, "users": list(owners[name]), **properties["Cards"][name]}
-                for name in warnings
-            ]
-        print(json.dumps(facts | ({"levels": levels} if properties["Levels"] else {})))
-        return
+    warnings = [
+        {"reader": name, "users": list(owners[name]), **_without_id(cards[name])}
+        for name in sorted(owners)
+        if describe_card(properties, name)
+    ]
+    paused = {user: round(time.time() + left) for user, left in summary.pauses(properties).items()}
+    sometimes = {"warnings": warnings, "paused": paused, "touch": properties.get("TouchWanted")}
+    facts = {"watching": properties["Watching"], "authenticated": users, "readers": readers}
+    facts |= {name: value for name, value in sometimes.items() if value}
+    return facts | ({"levels": properties["UserLevels"]} if properties["Levels"] else {})
+
+
+def _print(properties: dict[str, Any]) -> None:
+    facts, owners, levels = _facts(properties), properties["Owners"], properties["UserLevels"]
+    readers, users = facts["readers"], facts["authenticated"]
+    warnings = [describe_card(properties, card["reader"]) for card in facts.get("warnings", ())]
     if readers:
         rows = [
             (
@@ -47,16 +98,22 @@ def execute(arguments: argparse.Namespace) -> None:
         ]
         terminal.print_table([("READER", "STATE", "PROFILE", "USER", "TOKEN", "PIN"), *rows])
         mute = [f"{r['name']}: {r['problem']}" for r in readers if "problem" in r]
-        for sentence in (*warnings.values(), *mute):
+        for sentence in (*warnings, *mute):
             print(printable(sentence))
     elif properties["Watching"]:
         print("No reader is connected.")
     else:
         print("pcscd does not answer the daemon; check that it is running.")
     print(f"Authenticated: {printable(', '.join(users)) or 'nobody'}")
+    for user, left in sorted(summary.pauses(properties).items()):
+        print(printable(f"Paused for {user} until {summary.clock_time(left)}."))
     for number, required in enumerate(properties["Levels"], 1):
         holders = ", ".join(user for user, level in sorted(levels.items()) if level >= number)
         print(printable(f"Level {number} ({', '.join(required)}): {holders or 'nobody'}"))
+
+
+def _without_id(card: dict[str, str]) -> dict[str, str]:
+    return {key: value for key, value in card.items() if key != "id"}
 
 
 def _tries(left: int | None) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 
 from handlerd import files
 from handlerd.config import values
-from handlerd.errors import bad_setup
+from handlerd.errors import Refusal, bad_setup
 from handlerd.mechanism import CARD, Ladder, Mechanism
 
 DEFAULT_PATH = Path("/etc/handlerd/handlerd.toml")
@@ -51,6 +51,7 @@ class Config:
     enroller_probe_interval: float = 3
     directory: str = "none"
     pkcs11_modules: tuple[Path, ...] = ()
+    lock_grace: float = 0
 
     @property
     def ladder(self) -> Ladder:
@@ -82,6 +83,7 @@ KEYS: dict[str, tuple[str, Callable[[object, Path], object]]] = {
     "lock.command": ("lock_command", values.command),
     "lock.cards": ("lock_cards", values.choice("enrolled", "any")),
     "lock.below_level": ("lock_below_level", values.level),
+    "lock.grace": ("lock_grace", values.grace),
     "lock.confirm_timeout": ("confirm_timeout", values.interval),
     "lock.escalation": ("escalation", values.choice("none", "logout", "command")),
     "lock.escalation_command": ("escalation_command", values.command),
@@ -127,6 +129,14 @@ def load() -> Config:
             raise bad_setup(f'{origin[field]}: lock.{choice}: "command" needs lock.{command}')
     _check_levels(config := Config(**fields), origin)
     return config
+
+
+def load_or_default() -> Config:
+    """For a program that only shows things. The daemon and `doctor` report a bad file."""
+    try:
+        return load()
+    except Refusal:
+        return Config()
 
 
 def _check_levels(config: Config, origin: dict[str, Path]) -> None:

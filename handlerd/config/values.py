@@ -51,6 +51,12 @@ def interval(value: object, _: Path) -> float:
     return value
 
 
+def grace(value: object, _: Path) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value <= 60:
+        raise ValueError("expected 0 to 60 seconds")
+    return value
+
+
 def aid(value: object, _: Path) -> bytes:
     try:
         if isinstance(value, str) and 5 <= len(aid := bytes.fromhex(value.replace(":", ""))) <= 16:

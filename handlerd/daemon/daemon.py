@@ -16,11 +16,12 @@ from handlerd.bus.connection import BusError, Connection
 from handlerd.bus.peers.sleep import guard_sleep
 from handlerd.bus.service import Service
 from handlerd.config import Config
-from handlerd.daemon import keyring
+from handlerd.daemon import keyring, properties
 from handlerd.daemon.insertion import Insertion
+from handlerd.daemon.pauses import Pauses
 from handlerd.daemon.saved_state import Memory, SavedHistory
 from handlerd.daemon.secrets import Passwords, note_token
-from handlerd.errors import Failure, Refusal, internal_error, mute_card
+from handlerd.errors import Failure, Refusal, internal_error
 from handlerd.logs import audit, log
 from handlerd.machine import effects, events
 from handlerd.machine.core import Core
@@ -28,14 +29,12 @@ from handlerd.machine.events import Reason
 from handlerd.machine.login.access import Caller, owners_of, restricted
 from handlerd.machine.login.entry import Shape
 from handlerd.machine.login.wording import GNOME
-from handlerd.machine.presence.ownership import Ownership
 from handlerd.machine.presence.reader import Reader
 from handlerd.mechanism import Ladder
 from handlerd.pcsc.forwarded import forwarded_readers
 from handlerd.pcsc.selection import Filter
 from handlerd.pcsc.watcher import Watcher
 from handlerd.state_file import now
-from handlerd.text import printable
 from handlerd.trust import authorities
 from handlerd.trust.accounts.owners import may_have_card, may_log_in
 from handlerd.trust.accounts.pin_kinds import Secret
@@ -80,6 +79,8 @@ class Daemon:
         self._insertions: dict[int, Insertion] = {}
         self._callers: dict[int, _Caller] = {}
         self._passwords = Passwords()
+        self.pauses = Pauses(self._journal, self._publish)
+        self._signing_by_touch: set[str] = set()  # the readers
         self._last_failures: dict[str, Refusal] = {}  # by user, for GNOME's next prompt
 
     async def run(self) -> None:
@@ -87,6 +88,7 @@ class Daemon:
         connection = await Connection.open()
         await self._serve_on(connection)
         self._watcher = Watcher(self._on_readers)
+        self.pauses.continue_saved()
         loop = asyncio.get_running_loop()
         loop.add_signal_handler(signal.SIGCONT, self.post, events.Stalled())
         loop.add_signal_handler(signal.SIGHUP, self._hangup.set)
@@ -136,7 +138,7 @@ class Daemon:
     async def _prepare_for_sleep(self) -> None:
         self._asleep = True
         self._watcher.pause()
-        self.post(events.Blinded(Reason.SLEEP))
+        self._on_readers(events.Blinded(Reason.SLEEP))
 
     def _wake(self) -> None:
         self._asleep = False
@@ -178,30 +180,7 @@ class Daemon:
         return self._core.levels.configured
 
     def properties(self) -> dict[str, Any]:
-        return {
-            "Readers": {
-                name: {"state": r.state, "user": r.identity.user, "profile": r.identity.profile}
-                | ({"problem": str(mute_card())} if r.slot.mute else {})
-                for name, r in self._core.readers.items()
-            },
-            "Owners": {
-                name: {user: user in r.proved for user in r.ownership.users}
-                for name, r in self._core.readers.items()
-                if r.state != "empty"
-            },
-            "Cards": {
-                name: _describe(r.ownership)
-                for name, r in self._core.readers.items()
-                if r.state != "empty"
-            },
-            "Levels": [[mechanism.name for mechanism in own] for own in self.ladder()],
-            "UserLevels": self._core.levels.everyone(),
-            "Watching": self._core.observing,
-            "Presumed": {
-                name: users for name, r in self._core.readers.items() if (users := r.presumed_users)
-            },
-            **self._journal.properties(),
-        }
+        return properties.of(self._core, self._signing_by_touch) | self._journal.properties()
 
     async def refresh_enrollments(self) -> None:
         await asyncio.gather(*map(self._refresh_owner, self._core.readers.values()))
@@ -312,10 +291,22 @@ class Daemon:
         for reader in self._core.readers.values():
             insertion = self._insertions.get(reader.insertion)
             if insertion and (user := insertion.grants.user_of(grant)) in reader.proved:
-                signature = await insertion.sign_for_ticket(grant, digest)
+                with self._asking_for_touch(reader.name, insertion.needs_touch):
+                    signature = await insertion.sign_for_ticket(grant, digest)
                 audit.info("signed for a ticket", user=user, reader=reader.name)
                 return signature
         raise Refusal(Failure.PERMISSION_DENIED, "This grant has ended.")
+
+    @contextmanager
+    def _asking_for_touch(self, reader: str, needed: bool) -> Iterator[None]:
+        if needed:
+            self._signing_by_touch.add(reader)
+            self._publish()
+        try:
+            yield
+        finally:
+            self._signing_by_touch.discard(reader)
+            self._publish()
 
     # The queue.
 
@@ -366,6 +357,8 @@ class Daemon:
         if isinstance(event, events.Observed):
             event = self._filter.apply(event, self._config, self._core.readers)
         self.post(event)
+        if event == events.Blinded(Reason.SLEEP):
+            self.pauses.end_for_sleep()
         self.ready.set()
 
     @contextmanager
@@ -447,12 +440,3 @@ class Daemon:
             case effects.Fault(error):
                 log.error("internal error", exc_info=error)
                 self._watcher.repeat_after(_RECOVERY_SECONDS)
-
-
-def _describe(card: Ownership) -> dict[str, str]:
-    known = {
-        "name": card.name,
-        "tries_left": "" if card.tries_left is None else str(card.tries_left),
-    }
-    facts = {"ownership": card.state, "problem": printable(card.problem)}
-    return facts | {key: value for key, value in known.items() if value}

@@ -55,6 +55,7 @@ class Insertion:
         self._keys = Reading(start, config, self._post_from_thread)
         self._work = CardWork(start, self._keys, memory, self._post_from_thread)
         self.grants = Grants()
+        self.needs_touch = False  # as a login has found
         self._worker = Worker("card")
         self._tasks: set[asyncio.Task[None]] = set()
         # By user; setting the event aborts that entry.
@@ -187,6 +188,7 @@ class Insertion:
 
         def take(news: events.Outcome | events.TouchWanted) -> None:
             if isinstance(news, events.TouchWanted):
+                self.needs_touch = True
                 self._post(news)
             elif not told.done():
                 if isinstance(news, events.Proved) and isinstance(job, Verify) and job.ticket:

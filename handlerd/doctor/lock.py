@@ -58,13 +58,17 @@ async def _test(
         if isinstance(news, Transition) and news.signal == "Unauthenticated":
             losses.put_nowait(news.user)
 
+    if user in (await fetch_properties()).get("Pauses", ()):
+        return Finding("lock", "warning", "Nothing locks during a pause.", "handlerd resume")
     await follow(connection, on_news)
-    say("Pull your card now. The screen should lock.")
+    when = f" after {config.lock_grace:g} s" * bool(config.lock_grace)
+    say(f"Pull your card now. The screen should lock{when}.")
     try:
         owner = await asyncio.wait_for(losses.get(), _TIME_TO_PULL)
     except TimeoutError:
         return _failed("The daemon reported no removal.", "Fix the failures above, and try again.")
-    if not (still_open := await logind.not_locked(connection, sessions, _TIME_TO_LOCK)):
+    patience = config.lock_grace + _TIME_TO_LOCK
+    if not (still_open := await logind.not_locked(connection, sessions, patience)):
         return Finding("lock", "ok", "The card left, and the desktop confirmed the lock.")
     if owner != user:
         return _failed(f"That card was not known as {user}'s.", f"sudo handlerd setup {user}")

@@ -26,6 +26,7 @@ class Policy:
             any_card=self.config.lock_cards == "any",
             only_user=self.only_user,
             below_level=self.config.lock_below_level,
+            grace=round(self.config.lock_grace * SECOND),
         )
 
     @property

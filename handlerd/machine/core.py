@@ -30,6 +30,10 @@ class Core:
     def is_authenticated(self, user: str) -> bool:
         return any(user in reader.proved for reader in self.readers.values())
 
+    def waiting_for_touch(self) -> list[str]:
+        """The readers."""
+        return [one.reader.name for one in self.logins.values() if one.reader and one.wants_touch]
+
     def watched(self) -> dict[str, events.Watched]:
         """The cards to save for the next start."""
         return {

@@ -8,14 +8,22 @@ from handlerd import config
 from handlerd.bus.connection import Connection
 from handlerd.bus.peers import desktop
 from handlerd.bus.peers.own_session import OwnSession
-from handlerd.errors import Refusal
 from handlerd.machine.lock.desktops import hint_is_ours
 from handlerd.machine.lock.session_helper import Confirmation, Effect, Saver
 from handlerd.session import lockers
 
 
 class Screen:
-    def __init__(self, bus: Connection, session: OwnSession, warn: Callable[[], None]) -> None:
+    """`tell` gets True when the screen locks or is told to, and False when it opens."""
+
+    def __init__(
+        self,
+        bus: Connection,
+        session: OwnSession,
+        warn: Callable[[], None],
+        tell: Callable[[bool], None] = lambda _: None,
+    ) -> None:
+        self.is_locked, self._tell = False, tell
         self.confirmation = Confirmation(self._perform_for_confirmation)
         self._bus, self._session, self._warn = bus, session, warn
         self._savers = {
@@ -44,15 +52,20 @@ class Screen:
     def _on_lock(self) -> None:
         for model in (*self._savers.values(), self.confirmation):
             model.fire("lock_requested")
+        self._tell(True)
         self._review()
 
     def _on_active(self, name: str, active: bool) -> None:
         self._savers[name].fire("activated" if active else "deactivated")
+        self._review()
 
     def _review(self) -> None:
         by_saver = any(saver.state == "locked" for saver in self._savers.values())
-        if by_saver or self._session.properties["LockedHint"]:
+        if locked := bool(by_saver or self._session.properties["LockedHint"]):
             self.confirmation.fire("locked")
+        if locked != self.is_locked:
+            self.is_locked = locked
+            self._tell(locked)
 
     async def _check(self, name: str) -> None:
         locked = await lockers.is_locked(self._bus, name)
@@ -73,13 +86,6 @@ class Screen:
             return
         if self._timer:
             self._timer.cancel()
-        if seconds := _confirm_timeout():
+        if seconds := config.load_or_default().confirm_timeout:
             loop = asyncio.get_running_loop()
             self._timer = loop.call_later(seconds, self.confirmation.fire, "overdue")
-
-
-def _confirm_timeout() -> float:
-    try:
-        return config.load().confirm_timeout
-    except Refusal:
-        return config.Config().confirm_timeout

@@ -64,6 +64,23 @@ bool starts_session(pam_handle_t *pamh, const char *user)
     return geteuid() == 0 && !getenv("GDM_SESSION_FOR_REAUTH") && !is_logged_in(pamh, user, true);
 }
 
+static const char *setting(const char *name, const char *otherwise)
+{
+    const char *value = getenv(name);
+    return value && *value ? value : otherwise;
+}
+
+const char *language(void)
+{
+    const char *locale = setting("LC_ALL", setting("LC_MESSAGES", setting("LANG", "")));
+    const char *wanted = setting("LANGUAGE", locale), *coding = strchr(locale, '.');
+    bool is_plain = strlen(wanted) < 200;
+    for (const char *c = wanted; *c; c++)
+        is_plain = is_plain && *c > ' ' && *c <= '~';
+    bool takes_utf8 = !coding || strncasecmp(coding, ".utf", 4) == 0;
+    return is_plain && takes_utf8 && !same(locale, "C") && !same(locale, "POSIX") ? wanted : "";
+}
+
 uid_t calling_uid(pam_handle_t *pamh)
 {
     uid_t caller = getuid();

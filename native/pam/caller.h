@@ -18,5 +18,8 @@ bool has_session(pam_handle_t *pamh, const char *user);
 /* False for a lock screen, and wherever the user's desktop, with its keyring, is open already. */
 bool starts_session(pam_handle_t *pamh, const char *user);
 
+/* The person's languages, by gettext's rules. Empty unless their terminal takes UTF-8. */
+const char *language(void);
+
 /* Who has started this program. su keeps their real user id, and sudo names them in PAM_RUSER. */
 uid_t calling_uid(pam_handle_t *pamh);

@@ -175,7 +175,8 @@ static int log_in(struct attempt *attempt, const char *user, unsigned options)
                               "b", 1, "for-uid", "u", (uint32_t)calling_uid(attempt->pamh),
                               "service", "s", service, "keyring", "b",
                               starts_session(attempt->pamh, user), "ticket", "b",
-                              kept(attempt->pamh, KERBEROS) != NULL) < 0)
+                              kept(attempt->pamh, KERBEROS) != NULL, "language", "s",
+                              language()) < 0)
         return PAM_USER_UNKNOWN; /* not UTF-8 */
     if (sd_bus_send(bus, call, &login) < 0)
         return PAM_AUTHINFO_UNAVAIL;
@@ -208,7 +209,7 @@ static int converse(struct attempt *attempt, const char *user)
         sd_bus_message_read(owner, "s", &attempt->daemon) <= 0 ||
         sd_bus_call_method(bus, attempt->daemon, PATH, BUS ".Peer", "Ping", NULL, NULL, "") < 0)
         return PAM_AUTHINFO_UNAVAIL;
-    int result = log_in(attempt, user, 8);
+    int result = log_in(attempt, user, 9);
     result = result == OLDER_DAEMON ? log_in(attempt, user, 2) : result;
     return result == OLDER_DAEMON ? PAM_AUTHINFO_UNAVAIL : result;
 }

@@ -142,3 +142,12 @@ class Gnome(Shell):
         self.expect_new_prompt()
         self._press(_ESCAPE)
         wait_for(lambda: self.evaluate(f"!{self._PROMPT}"), "the clock")
+
+    def choose_in_indicator(self, number, picture):
+        """Entry 0 says the state."""
+        button = "Main.panel.statusArea.handlerd"
+        wait_for(lambda: self.evaluate(f"{button}.visible"), "the indicator")
+        self.evaluate(f"Main.overview.hide(); {button}.menu.open()")
+        time.sleep(3 * self.pause)
+        self.screenshot(picture)
+        self.evaluate(f"{button}.menu._getMenuItems()[{number}].activate(null)")

@@ -5,9 +5,10 @@ import time
 from pathlib import Path
 
 from tests.desktops import x11
-from tests.desktops.desktop import pids, wait_for
+from tests.desktops.desktop import as_user, pids, wait_for
 from tests.system.host import PASSWORD, Session, output, run, sessions
 
+_TRAY_ICON = "860", "672"
 _FILES = {
     "/usr/local/bin/X": """#!/bin/bash
 while (($#)); do [[ $1 == -displayfd ]] && fd=$2; shift; done
@@ -83,3 +84,14 @@ class Plasma(x11.Kde):
         wait_for(lambda: pids("alice", "plasmashell") and self._started(), "Plasma", 120)
         self.session = Session.existing("alice")
         time.sleep(5 * self.pause)
+
+    def choose_in_indicator(self, number, picture):
+        """Entry 0 says the state, and the keys pass over it."""
+        watcher = "org.kde.StatusNotifierWatcher"
+        items = "get-property", watcher, "/StatusNotifierWatcher", watcher
+        listed = "busctl", "--user", *items, "RegisteredStatusNotifierItems"
+        wait_for(lambda: "handlerd" in as_user("alice", *listed), "the tray to have the icon")
+        run("xdotool", "mousemove", *_TRAY_ICON, "click", "3")
+        time.sleep(self.pause)
+        self.screenshot(picture)
+        run("xdotool", "key", *["Down"] * number, "Return")

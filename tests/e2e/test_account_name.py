@@ -4,6 +4,7 @@ import ctypes
 
 import pytest
 
+from handlerd.demo.stack import wait_for
 from tests.support.cards import PIN
 from tests.support.pam import Pam
 
@@ -63,3 +64,20 @@ def test_typed_name_is_kept_and_is_asked_for_without_a_card(desk):
     assert log_in(None, "alice") == (None, ["login:"])
     desk.present(card)
     assert (log_in(b"bob"), card.pins_sent) == ((None, []), 0)
+
+
+@pytest.mark.parametrize(
+    ("language", "prompt", "refusal"),
+    [
+        ("en_GB.UTF-8", "[sudo] PIN or password for alice: ", "Wrong PIN; 2 tries left."),
+        ("fr_FR.UTF-8", "[sudo] PIN ou mot de passe de alice : ", "PIN erroné ; encore 2 essais."),
+        ("fr_FR.ISO-8859-1", "[sudo] PIN or password for alice: ", "Wrong PIN; 2 tries left."),
+    ],
+)
+def test_sudos_prompt_names_the_account_in_their_language(desk, language, prompt, refusal):
+    desk.present(desk.enrolled())
+    before = "env", "-u", "LC_ALL", "-u", "LANGUAGE", f"LC_MESSAGES={language}"
+    talk = Pam()(service="sudo", before=before).answer(prompt, "654321").expect(refusal)
+    talk.process.communicate()
+    (entry,) = wait_for(lambda: desk.events("daemon", "refused"), "the log")
+    assert entry["detail"] == "Wrong PIN; 2 tries left."

@@ -5,7 +5,7 @@ import sys
 from datetime import timedelta
 
 import pytest
-from dbus_next import Variant
+from dbus_next import Message, Variant
 from smartcard import scard
 
 from handlerd.cards.card import Key
@@ -163,3 +163,64 @@ def test_it_outlasts_a_restart_of_the_daemon(desk, desktop):
 def test_outside_a_session_it_says_so(desk):
     done = desk.run("session")
     assert (done.returncode, "inside a desktop session" in done.stderr) == (3, True)
+
+
+def indicator(desktop, member, signature, *body, menu=True):
+    where = {"path": "/Menu", "interface": "com.canonical.dbusmenu"}
+    if not menu:
+        where = {"path": "/StatusNotifierItem", "interface": "org.freedesktop.DBus.Properties"}
+    message = Message("org.handlerd.Indicator", member=member, signature=signature, **where)
+    message.body = [*body]
+    return desktop.services.send(message).result(30).body
+
+
+def menu(desktop):
+    _, (_, _, entries) = indicator(desktop, "GetLayout", "iias", 0, -1, [])
+    return {entry.value[1]["label"].value: entry.value[0] for entry in entries}
+
+
+def test_indicator_shows_the_state_and_pauses(desk, desktop):
+    def shows(start):
+        return wait_for(lambda: next(iter(menu(desktop))).startswith(start), start)
+
+    def choose(label):
+        indicator(desktop, "Event", "isvu", menu(desktop)[label], "clicked", Variant("i", 0), 0)
+
+    card = desk.enrolled()
+    desktop.start()
+    shows("Not watching. No card is inserted.")
+    desk.present(card)
+    shows("Watching YubiKey 1.")
+    choose("Pause for 5 minutes")
+    shows("Paused until")
+    assert desk.peer.get("Pauses")["alice"][1] == 300
+    choose("Resume")
+    shows("Watching")
+    desk.kill("daemon")
+    shows("Not watching. handlerd is not running.")
+
+
+def test_someone_without_a_card_sees_no_icon(desktop):
+    desktop.start()
+    (item,) = indicator(desktop, "GetAll", "s", "org.kde.StatusNotifierItem", menu=False)
+    assert item["Status"].value == "Passive"
+
+
+def test_lock_that_no_pull_caused_is_explained_in_her_language(desk, desktop, monkeypatch):
+    monkeypatch.setenv("LC_ALL", "de_DE.UTF-8")
+    monkeypatch.delenv("LANGUAGE", raising=False)
+    desk.present(desk.enrolled())
+    desktop.start()
+    desk.kill("pcscd")
+    wait_for(lambda: "pcscd" in next(iter(menu(desktop))), "the helper to hear of it")
+    desktop.change(LockedHint=True)
+    desktop.change(LockedHint=False)
+    ((title, text),) = desktop.notifications(1)
+    assert (title, "pcscd wurde beendet" in text) == ("Warum der Bildschirm gesperrt wurde", True)
+
+
+def test_idle_lock_with_the_token_in(desk, desktop):
+    desk.present(desk.enrolled())
+    desktop.start()
+    desktop.change(LockedHint=True)
+    assert titles(desktop.notifications(1)) == ["Your token was left in"]

@@ -61,7 +61,9 @@ class Search:
             return problem
         # An answer that is lost with the agent is missing evidence, which may cost one lock.
         if world.machine and not world.backlog:
-            restarts = ["agent"] + ["daemon"] * bool(world.daemon and not world.card)
+            # Without the daemon, the grace time ends at once.
+            idle = world.daemon and not world.card and not world.machine.facts.held
+            restarts = ["agent"] + ["daemon"] * bool(idle)
             for name in restarts:
                 again = self.follow(state, [f"stop_{name}", f"start_{name}"])
                 if self.in_the_end(again) != (locked, ""):

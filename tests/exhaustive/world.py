@@ -37,6 +37,8 @@ def freeze(world):
 class World:
     """It begins at the greeter, with the card in. `reports` is False for a released PAM module."""
 
+    grace = 0
+
     def __init__(self, desktop, reports):
         self.now, self.reports = _EPOCH, reports
         self.desktop = desktop()
@@ -265,7 +267,8 @@ class World:
 
     def start_agent(self):
         action = "command" if self.desktop.is_command else "lock"
-        self.machine = LockMachine(self.load(), events.Settings(action, _CONFIRM_TIMEOUT))
+        settings = events.Settings(action, _CONFIRM_TIMEOUT, grace=self.grace)
+        self.machine = LockMachine(self.load(), settings)
         self.saved = None
         self.tell(news.Attached(self.daemon, self.properties()) if self.daemon else news.Absent())
         self.to_logind("list", None)

@@ -139,7 +139,7 @@ class Desk(Stack):
         lines = self.log(process).split("\n")[:-1]
         return [entry for entry in map(json.loads, lines) if entry["event"] == event]
 
-    def call_as(self, user, member, *strings):
+    def call_as(self, user, member, *strings, more=()):
         """The output of dbus-send, run with that user's id."""
         argv = [
             "dbus-send",
@@ -150,7 +150,7 @@ class Desk(Stack):
             f"{NAME}.{member}",
         ]
         done = subprocess.run(
-            argv + [f"string:{text}" for text in strings],
+            argv + [f"string:{text}" for text in strings] + [*more],
             user=ACCOUNTS[user],
             capture_output=True,
             text=True,

@@ -8,6 +8,7 @@ import pytest
 
 from handlerd.demo.stack import wait_for
 from tests.support.cards import PIN, Card
+from tests.support.terminal import Terminal
 from tests.system.host import (
     PASSWORD,
     REMOTE,
@@ -205,3 +206,28 @@ def test_more_sessions_than_the_bus_allows_calls(slot, yubikey):
             run("loginctl", "unlock-session", alice.id)
             wait_for(lambda: alice.get("LockedHint") == "no", "the screen to open")
     assert not output("journalctl", "--quiet", "--grep", "maximum number of pending replies")
+
+
+def test_pause_needs_an_administrator_and_ends_at_sleep(slot, pretend_sleep):
+    session = XDesktop("alice", ":1")
+    assert "administrator" in run("handlerd", "pause", "5m", user="alice", check=False).stderr
+    run("usermod", "--append", "--groups", "sudo", "alice")
+    as_alice = ["runuser", "--user", "alice", "--", "handlerd"]
+    with Terminal("pause", "5m", program=as_alice) as terminal:
+        terminal.type(f"{PIN}\n", after="PIN or password")
+        assert terminal.finish("does not lock until") == 0
+    run("gpasswd", "--delete", "alice", "sudo")
+    slot.pull()
+    assert (session.get("LockedHint"), [*status()["paused"]]) == ("no", ["alice"])
+    hint = f"loginctl show-session --value --property=LockedHint {session.id}"
+    assert pretend_sleep(hint) == "yes\n"
+    wait_for(lambda: "paused" not in status(), "the pause to end")
+
+
+def test_documented_rule_lets_people_pause_by_themselves(slot):
+    manual = (Path(__file__).parents[2] / "docs/locking.md").read_text()
+    rule = Path("/etc/polkit-1/rules.d/50-handlerd-pause.rules")
+    rule.write_text(manual.partition("```js\n")[2].partition("```")[0])
+    wait_for(lambda: output("handlerd", "pause", "1m", user="bob"), "polkit to read the rule")
+    rule.unlink()
+    run("handlerd", "resume", user="bob")

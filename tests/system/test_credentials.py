@@ -35,7 +35,7 @@ SERVER = f"""[realms]
 def realm(yubikey):
     Path("/usr/sbin/policy-rc.d").write_text("#!/bin/sh\nexit 101\n")
     Path("/usr/sbin/policy-rc.d").chmod(0o755)
-    apt("install", "krb5-kdc", "krb5-pkinit", "krb5-user")
+    apt("install", "krb5-kdc", "krb5-admin-server", "krb5-pkinit", "krb5-user")
     Path("/usr/sbin/policy-rc.d").unlink()
     Path("/etc/krb5.conf").write_text(CLIENT)
     (PLACE / "kdc.conf").write_text(SERVER)

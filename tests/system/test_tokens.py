@@ -27,13 +27,12 @@ def test_setup_goes_from_a_token_to_a_tested_lock(slot):
     run("pam-auth-update", "--disable", "handlerd")
     slot.insert(openpgp_card("bob"))
     with Terminal(program=["env", "SUDO_USER=bob", "handlerd", "setup"]) as terminal:
-        terminal.type("y\n", after="Enrol the key in the OpenPGP applet for bob?")
+        terminal.expect("Enrol the key in the OpenPGP applet for bob.")
+        terminal.type("y\n", after="Go ahead?")
         terminal.type(f"{PIN}\n", after="PIN (")
-        terminal.type("y\n", after="Let the PIN work wherever")
-        terminal.expect("Test the lock now?")
-        authenticate("bob", PIN)
-        terminal.type("y\n")
+        terminal.expect("no key that decrypts")
         terminal.expect("Pull your card now.")
+        authenticate("bob", PIN)
         slot.pull()
         terminal.expect("the desktop confirmed the lock")
         assert terminal.finish("Without the token, type your password") == 0

@@ -2,6 +2,7 @@ import Gio from 'gi://Gio';
 import GLib from 'gi://GLib';
 import * as Main from 'resource:///org/gnome/shell/ui/main.js';
 
+import {Indicator} from './indicator.js';
 import * as Prompt from './prompt.js';
 
 const NAME = 'org.handlerd.Handler1';
@@ -22,9 +23,12 @@ export default class {
             : [GLib.get_user_name(), Prompt.atLockScreen];
         this._subscription = Gio.DBus.system.signal_subscribe(NAME, NAME, 'CardPresented', null,
             user, Gio.DBusSignalFlags.NONE, onCard);
+        this._indicator = Main.sessionMode.isGreeter ? null : new Indicator();
     }
 
     disable() {
         Gio.DBus.system.signal_unsubscribe(this._subscription);
+        this._indicator?.destroy();
+        this._indicator = null;
     }
 }

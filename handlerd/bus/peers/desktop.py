@@ -61,12 +61,15 @@ async def xfce_may_lock(connection: Connection) -> bool:
     return enabled.value is True
 
 
-async def notify(connection: Connection, title: str, text: str, urgent: bool) -> None:
+async def notify(
+    connection: Connection, title: str, text: str, urgent: bool, lasting: bool = False
+) -> None:
     (capabilities,) = await connection.call(_method(_NOTIFICATIONS, "GetCapabilities"))
     if "body-markup" in capabilities:
         text = text.translate(_ENTITIES)
     hints = {"urgency": Variant("y", _CRITICAL if urgent else _NORMAL)}
-    body: list[object] = ["handlerd", 0, "dialog-warning", title, text, [], hints, -1]
+    seconds = 0 if lasting else -1  # until it is closed, or as long as the desktop likes
+    body: list[object] = ["handlerd", 0, "dialog-warning", title, text, [], hints, seconds]
     await connection.call(_method(_NOTIFICATIONS, "Notify", "susssasa{sv}i", *body))
 
 

@@ -25,7 +25,8 @@ class LockMachine:
     def handle(self, event: events.Event | None, now: int, awake: int = 0) -> list[events.Effect]:
         """`awake` is the time on a clock that stops during sleep."""
         effects = list(self._note(event, now, awake)) if event else []
-        self.next_timer, self.busy = None, False
+        timers = losses.settle(self.facts, self.settings, now) if self.informed else ()
+        self.next_timer, self.busy = min(timers, default=None), False
         for whose in self.facts.losses if self.informed else ():
             effects += self._review(whose, now)
         return effects
@@ -49,10 +50,13 @@ class LockMachine:
             case events.Tried(path, time, problem) if path in facts.screens:
                 yield from self._note_try(facts.screens[path], time, problem, now)
             case _ if isinstance(event, News | events.Sleeping):
-                self.informed, before = True, facts.accounts.copy()
+                self.informed, before, held = True, facts.accounts.copy(), facts.held.copy()
                 losses.note(facts, event, self.settings, now, awake)
-                for session in self._sessions():  # to learn whether this login is still to open it
-                    if facts.accounts.get(session.user) != before.get(session.user):
+                # Is a login still to open the screen? Is it locked while a removal is held back?
+                for session in self._sessions():
+                    user = session.user
+                    logged_in = facts.accounts.get(user) != before.get(user)
+                    if logged_in or facts.held.get(user) != held.get(user):
                         yield events.Read(session.path)
 
     def _note_session(self, session: Session, time: int) -> None:

@@ -14,6 +14,7 @@ class Settings:
     any_card: bool = False  # whether an unidentified card locks everyone
     only_user: str | None = None  # None serves every account
     below_level: int = 1
+    grace: int = 0
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,16 @@ class Loss:
 
 
 @dataclass(frozen=True)
+class Held:
+    """A removal that does not lock yet, because of a pause or the grace time."""
+
+    loss: Loss
+    card: str  # the id of the card that left; empty if it was not known
+    beside: tuple[str, ...]  # those of the cards that stayed
+    was_paused: bool = False
+
+
+@dataclass(frozen=True)
 class Account:
     login: int = 0  # when the last login was granted by a card, or completed
     proved: int = 0  # when the PIN or the password of that login was accepted
@@ -67,12 +77,21 @@ class Facts:
     accounts: dict[str, Account] = field(default_factory=dict)
     screens: dict[str, Screen] = field(default_factory=dict)  # by logind's path
     heard: dict[str, int] = field(default_factory=dict)  # the last loss, even if it locked nothing
+    held: dict[str, Held] = field(default_factory=dict)
     slept: int = 0  # the last sleep, on a clock that stops during sleep
+    slept_at: int = 0  # and on the usual clock
     # The daemon's unique name and some of its properties, as last heard.
     daemon: str = ""
     owners: dict[str, dict[str, bool]] = field(default_factory=dict)
     presumed: dict[str, list[str]] = field(default_factory=dict)
     levels: dict[str, int] | None = None  # None unless levels are configured
+    cards: dict[str, str] | None = None  # the id of each that has been read; None while unwatched
+    pauses: dict[str, tuple[int, int]] = field(default_factory=dict)  # the start, and seconds
 
     def account(self, user: str) -> Account:
         return self.accounts.get(user, Account())
+
+    def pause_end(self, user: str) -> int:
+        """0 without a pause. Sleep ends one even if the daemon has not said so."""
+        start, seconds = self.pauses.get(user, (0, 0))
+        return start + seconds * SECOND if start > self.slept_at else 0

@@ -3,13 +3,20 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from handlerd.errors import bad_setup
 from handlerd.machine.effects import Unauthenticated
 from handlerd.machine.lock.facts import SECOND
 
 # PAM services that open no screen. A script or a remote tmux can log in through them.
 NOT_SCREENS = {"doas", "polkit-1", "su", "su-l", "sudo", "sudo-i", "systemd-run0"}
 NOT_SCREENS |= {"chfn", "chsh", "cups", "dovecot"}
+LONGEST_PAUSE = 8 * 3600
 _PROMPT_INTERVAL = SECOND // 2  # a flood of attempts is noted no more often
+
+
+def check_pause(seconds: int) -> None:
+    if not 0 < seconds <= LONGEST_PAUSE:
+        raise bad_setup(f"A pause lasts from 1 second to {LONGEST_PAUSE // 3600} hours.")
 
 
 @dataclass
@@ -19,6 +26,16 @@ class Journal:
     logins: dict[str, tuple[int, bool]] = field(default_factory=dict)  # begun, or granted
     grants: dict[str, int] = field(default_factory=dict)
     completions: dict[str, tuple[int, bool]] = field(default_factory=dict)  # and if by a card
+    pauses: dict[str, tuple[int, int]] = field(default_factory=dict)  # the start, and seconds
+
+    def note_pause(self, user: str, seconds: int, now: int) -> None:
+        """It replaces an earlier one."""
+        self.pauses[user] = now, seconds
+
+    def pause_left(self, user: str, now: int) -> float:
+        """In seconds."""
+        start, seconds = self.pauses.get(user, (0, 0))
+        return max(seconds - (now - start) / SECOND, 0)
 
     def note_loss(self, loss: Unauthenticated, now: int) -> None:
         self.losses[loss.user] = (now, loss.reader, loss.reason)
@@ -44,6 +61,7 @@ class Journal:
         return {
             "Losses": {user: list(loss) for user, loss in self.losses.items()},
             "PresumedLosses": [user for user in self.losses if self.presumed.get(user)],
+            "Pauses": {user: list(pause) for user, pause in self.pauses.items()},
             "Logins": {user: list(login) for user, login in self.logins.items()},
             "LastLogins": {user: self._last_login(user) for user in self.grants | self.completions},
         }

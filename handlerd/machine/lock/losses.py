@@ -6,16 +6,19 @@ from typing import Any
 
 from handlerd.machine.events import Reason
 from handlerd.machine.lock.events import Settings, Sleeping
-from handlerd.machine.lock.facts import SECOND, Facts, Loss
+from handlerd.machine.lock.facts import SECOND, Facts, Held, Loss
+from handlerd.machine.lock.rule import Hold, hold
 from handlerd.machine.news import Absent, Attached, Changed, LevelChanged, News, Transition
 
 DAEMON_LOST = "daemon-lost"
+_SETTLED = ("known", "nobodys")
 # For this long after a sleep, a reader that lost its power may still report a removal.
 AFTER_SLEEP = 30 * SECOND
 
 
 def note(facts: Facts, news: News | Sleeping, settings: Settings, now: int, awake: int) -> None:
     """`awake` is the time on a clock that stops during sleep."""
+    before = dict(facts.cards or {})
     for loss in list(_losses(facts, news, now)):
         facts.heard[loss.user] = loss.time
         spared, whose = at_level(facts, settings.below_level), loss.user or settings.only_user or ""
@@ -23,15 +26,54 @@ def note(facts: Facts, news: News | Sleeping, settings: Settings, now: int, awak
         missed = bool(loss.user) and isinstance(news, Attached)
         concerns_us = settings.only_user in (None, whose) and (loss.user or settings.any_card)
         if loss.reason == Reason.SLEEP:
-            facts.slept = awake
-        if concerns_us and (missed or whose not in spared):
-            woke_just_now = facts.slept and awake < facts.slept + AFTER_SLEEP
-            may_log_out = loss.deliberate and loss.time > facts.started and not woke_just_now
-            if loss.presumed and _may_yet_escalate(facts, whose):
-                loss, may_log_out = replace(loss, presumed=False), False
-            facts.losses[whose] = replace(
-                loss, spared=() if whose else spared, may_log_out=may_log_out
-            )
+            facts.slept, facts.slept_at = awake, loss.time
+        if not concerns_us or (whose in spared and not missed):
+            continue
+        woke_just_now = facts.slept and awake < facts.slept + AFTER_SLEEP
+        may_log_out = loss.deliberate and loss.time > facts.started and not woke_just_now
+        if loss.presumed and _may_yet_escalate(facts, whose):
+            loss, may_log_out = replace(loss, presumed=False), False
+        loss = replace(loss, spared=() if whose else spared, may_log_out=may_log_out)
+        # After a gap in the news, nobody knows which cards have been in meanwhile.
+        card = "" if isinstance(news, Attached) else before.get(loss.reader, "")
+        beside = tuple(before[reader] for reader in before if reader != loss.reader)
+        _hold_or_count(facts, whose, Held(loss, card, beside), settings.grace)
+
+
+def settle(facts: Facts, settings: Settings, now: int) -> Iterator[int]:
+    """Drop or count each removal that was held back, if its time has come. Yields the times at
+    which to look again."""
+    for whose, held in [*facts.held.items()]:
+        if paused := now < facts.pause_end(whose):
+            held = facts.held[whose] = replace(held, was_paused=True)
+        outcome = hold(whose, held, facts, settings.grace, now)
+        if outcome is Hold.WAIT:
+            yield facts.pause_end(whose) if paused else held.loss.time + settings.grace
+            continue
+        del facts.held[whose]
+        if outcome is Hold.LOCK and whose not in _spared_since(facts, held, settings):
+            # A login during a pause does not settle the lock that is owed at its end.
+            facts.losses[whose] = replace(held.loss, time=now) if held.was_paused else held.loss
+
+
+def _spared_since(facts: Facts, held: Held, settings: Settings) -> tuple[str, ...]:
+    """Those who have given another card its PIN since."""
+    holders = at_level(facts, settings.below_level)
+    return tuple(user for user in holders if facts.account(user).proved > held.loss.time)
+
+
+def _hold_or_count(facts: Facts, whose: str, new: Held, grace: int) -> None:
+    loss, earlier = new.loss, facts.held.get(whose)
+    paused = facts.pauses.get(whose, (0, 0))[0] < loss.time < facts.pause_end(whose)
+    if loss.deliberate and paused:
+        facts.held[whose] = replace(earlier or new, was_paused=True)
+    elif loss.deliberate and grace and not (earlier and new.card):
+        # A loose contact pulls the card again before it has been read. That starts no new time.
+        facts.held[whose] = earlier or new
+    else:
+        facts.losses[whose] = loss
+        if earlier and not earlier.was_paused:
+            del facts.held[whose]
 
 
 def at_level(facts: Facts, level: int) -> tuple[str, ...]:
@@ -63,6 +105,7 @@ def _losses(facts: Facts, news: News | Sleeping, now: int) -> Iterator[Loss]:
             # Whether the card is still watched follows in the properties.
             if user in facts.owners.get(reader, {}):
                 facts.owners[reader] = facts.owners[reader] | {user: False}
+            (facts.cards or {}).pop(reader, None)
             presumed = not facts.daemon or user in facts.presumed.get(reader, ())
             yield Loss(user, reader, reason, now, presumed)
         case Transition(signal, user, reader):
@@ -74,9 +117,10 @@ def _losses(facts: Facts, news: News | Sleeping, now: int) -> Iterator[Loss]:
         case Changed(properties):
             _note_properties(facts, properties)
         case Sleeping():
+            facts.slept_at = now
             yield from _give_up(facts, Reason.SLEEP, now)
         case Absent():
-            facts.daemon = ""
+            facts.daemon, facts.cards = "", None
             yield from _give_up(facts, DAEMON_LOST, now)
         case Attached(daemon, properties):
             for user, (time, reader, reason) in properties["Losses"].items():
@@ -98,6 +142,11 @@ def _give_up(facts: Facts, reason: str, now: int) -> Iterator[Loss]:
 def _note_properties(facts: Facts, properties: dict[str, Any]) -> None:
     facts.owners = dict(properties.get("Owners", facts.owners))
     facts.presumed = properties.get("Presumed", facts.presumed)
+    facts.pauses = {user: (*p,) for user, p in properties.get("Pauses", facts.pauses).items()}
+    if "Cards" in properties:
+        cards = properties["Cards"].items()
+        read = {r: card.get("id", r) for r, card in cards if card["ownership"] in _SETTLED}
+        facts.cards = read if properties.get("Watching", True) else None
     if "Levels" in properties:
         facts.levels = {} if properties["Levels"] else None
     if facts.levels is not None:

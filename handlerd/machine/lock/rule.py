@@ -3,7 +3,7 @@
 from enum import Enum, auto
 
 from handlerd.machine.lock.desktops import desktop_of
-from handlerd.machine.lock.facts import Account, Loss, Screen
+from handlerd.machine.lock.facts import Account, Facts, Held, Loss, Screen
 
 
 class Standing(Enum):
@@ -11,6 +11,30 @@ class Standing(Enum):
     OWED = auto()  # the screen has not been told to lock
     CONFIRMING = auto()  # it has been told, and has not been seen locked since
     LOCKED = auto()
+
+
+class Hold(Enum):
+    DROP = auto()  # the card is back
+    WAIT = auto()
+    LOCK = auto()  # it becomes a loss like any other
+
+
+def hold(whose: str, held: Held, facts: Facts, grace: int, now: int) -> Hold:
+    """What becomes of a removal during a pause or the grace time. The first row that applies."""
+    cards = facts.cards or {}
+    new = {reader for reader in cards if cards[reader] not in held.beside}
+    theirs = {r for r in new if whose in facts.owners.get(r, ())}
+    theirs -= {reader for reader in theirs if whose in facts.presumed.get(reader, ())}
+    table = (
+        (facts.slept_at >= held.loss.time, Hold.LOCK),
+        (held.was_paused and theirs, Hold.DROP),
+        (now < facts.pause_end(whose), Hold.WAIT),
+        (held.was_paused or now >= held.loss.time + grace, Hold.LOCK),
+        (facts.cards is None or not held.card, Hold.LOCK),  # nobody would see it come back
+        (any(cards[reader] != held.card for reader in new), Hold.LOCK),
+        (new, Hold.DROP),
+    )
+    return next((outcome for applies, outcome in table if applies), Hold.WAIT)
 
 
 def standing(loss: Loss, account: Account, screen: Screen) -> Standing:

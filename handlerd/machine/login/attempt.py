@@ -40,6 +40,7 @@ class Login:
         self.attempt, self.user, self.may_use_pad = begin.attempt, begin.user, begin.pinpad
         self.reader: Reader | None = None
         self.insertion = 0
+        self.wants_touch = False
         self.mechanism = CARD  # the one whose turn it is
         self._begin, self._emit, self._levels = begin, emit, levels
         self._wording = Wording(begin, emit)
@@ -238,7 +239,7 @@ class Login:
         self.reader, self.insertion, self._last_reader = reader, reader.insertion, reader.name
 
     def drop_card(self, _: object) -> None:
-        self.reader, self.insertion = None, 0
+        self.reader, self.insertion, self.wants_touch = None, 0, False
 
     def take_pin(self, text: str) -> None:
         """Each card gets another chance. After a bare Enter, a pinpad is looked for."""
@@ -390,6 +391,7 @@ class Login:
         self._wording.ask_for_confirmation(typed=bool(self._text))
 
     def ask_for_touch(self, _: object) -> None:
+        self.wants_touch = True
         self._wording.ask_for_touch()
 
 

@@ -8,10 +8,11 @@ from handlerd.machine.effects import Ask
 from handlerd.machine.events import Begin, Proved
 from handlerd.machine.login.advice import with_next_step
 from handlerd.machine.login.entry import SHORT_PIN, Pin, Verdict
-from handlerd.text import LAST_TRY, pad_prompt, pin_prompt, tries_notice
+from handlerd.text import LAST_TRY, pad_prompt, pin_prompt, printable, tries_notice
 
 # GNOME replaces our last message with its own, and disables its field after PAM_MAXTRIES.
 GNOME = "gdm-password"
+_SUDO = ("sudo", "sudo-i")
 # After these, a released PAM module takes the text for the password.
 _NO_PIN = (Failure.INVALID_PIN, Failure.NO_CARD, Failure.WRONG_CARD)
 _NO_CARD = (Failure.NO_CARD, Failure.WRONG_CARD, Failure.UNAVAILABLE)
@@ -48,9 +49,10 @@ class Wording:
         pins = [*begin.pins.values(), *filter(None, [pin])]
         if begin.or_password and begin.service is None and any(map(_may_be_long, pins)):
             self.say(Ask.LONG_PIN, "")
-        self.say(
-            Ask.ENTER_PIN, pin_prompt(tries, f"{token} PIN" if token else which, or_password), tries
-        )
+        prompt = pin_prompt(tries, f"{token} PIN" if token else which, or_password)
+        if begin.service in _SUDO:  # as sudo's own, which people and programs look for
+            prompt = f"[sudo] {prompt.removesuffix(':')} for {printable(begin.user)}:"
+        self.say(Ask.ENTER_PIN, prompt, tries)
 
     def ask_on_pad(self, which: str, tries: int | None) -> None:
         self.say(Ask.USE_PINPAD, pad_prompt(tries, f"the {which}"), tries)
