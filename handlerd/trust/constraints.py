@@ -1,4 +1,4 @@
-"""Name constraints as Microsoft's CA writes them, which our path validator does not know."""
+"""Other names, and constraints as Microsoft's CA writes them. The path validator knows neither."""
 
 from typing import Any
 
@@ -10,15 +10,17 @@ from handlerd.trust.certificates import UPN, untrusted
 from handlerd.trust.reading import asn1
 
 
-def for_validator(ca: x509.Certificate) -> Any:
-    """The CA as an asn1crypto object, showing only the constraints that the validator can check."""
-    from asn1crypto.x509 import Certificate, NameConstraints
+def for_validator(certificate: x509.Certificate) -> Any:
+    """As an asn1crypto object that shows only the names and constraints the validator can check.
+    It fails on a Kerberos principal, for one. The others are left to `check_other_names`."""
+    from asn1crypto.x509 import Certificate, GeneralNames, NameConstraints
 
-    parsed = asn1.certificate(ca)
-    if (original := parsed.name_constraints_value) is None:
-        return parsed
+    parsed = asn1.certificate(certificate)
+    original, names = parsed.name_constraints_value, parsed.subject_alt_name_value
+    if names is not None:
+        names = GeneralNames([name for name in names if name.name != "other_name"])
     kept = {}
-    for kind in ("permitted_subtrees", "excluded_subtrees"):
+    for kind in ("permitted_subtrees", "excluded_subtrees") if original is not None else ():
         trees = [tree.copy() for tree in original[kind] or ()]
         bases = [tree["base"] for tree in trees]
         # Microsoft permits every name of a type by an empty one.
@@ -29,8 +31,9 @@ def for_validator(ca: x509.Certificate) -> Any:
 
     class Shown(Certificate):  # type: ignore[misc]
         name_constraints_value = NameConstraints(kept) if kept else None
+        subject_alt_name_value = names
 
-    return asn1.certificate(ca, Shown)
+    return asn1.certificate(certificate, Shown)
 
 
 def check_other_names(path: list[x509.Certificate]) -> None:

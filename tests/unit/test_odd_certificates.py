@@ -3,6 +3,7 @@
 import subprocess
 
 import pytest
+from cryptography import x509
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
@@ -14,6 +15,7 @@ from handlerd.errors import Refusal
 from handlerd.trust import certificates, validation
 from handlerd.trust.accounts.store import Store
 from tests.support.cards import CA, key_for
+from tests.support.kerberos import principal
 
 _ = bytes.fromhex
 ECDSA = _("06082A8648CE3D040302")
@@ -54,6 +56,7 @@ def negative_modulus():
     return sequence(sequence(_("06092A864886F70D010101 0500")), encode(3, b"\0" + numbers))
 
 
+PRINCIPAL = x509.SubjectAlternativeName([principal("EXAMPLE.TEST", "alice")])
 SPELLED_OUT = extension("551D13", "3003010100")
 GOOD = {
     "not a CA, spelled out": certificate(SPELLED_OUT),
@@ -71,6 +74,7 @@ GOOD = {
     "serial number zero": certificate(serial="00"),
     "negative modulus": certificate(key=negative_modulus()),
     "X.400 address": certificate(extension("551D11", "3009 A3023000 8103614062")),
+    "Kerberos principal": certificate(extension("551D11", PRINCIPAL.public_bytes().hex())),
     "damaged unused extension": certificate(extension("2B06010505070101", "0500")),
     "unused extension twice": certificate(*[extension("2A03", "0500")] * 2),
     "padding after it": certificate() + bytes(9),
