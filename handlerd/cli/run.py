@@ -4,11 +4,11 @@ system bus. It stays in the foreground, logs to standard error, and reloads on S
 import argparse
 import os
 
-from handlerd import files, logs
+from handlerd import config, files, logs
 from handlerd.cli import terminal
+from handlerd.daemon import trust_files
 from handlerd.daemon.daemon import Daemon
 from handlerd.errors import bad_setup
-from handlerd.trust.setup import load_checked, notes
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,14 +17,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> None:
     logs.configure()
-    # A daemon that did not start would lock nobody.
-    settings = load_checked(
-        lambda refusal: logs.log.critical(
-            "some cards may not be able to log in", problem=str(refusal)
-        )
-    )
-    for note in notes(settings):
-        logs.log.warning("part of a trust file is not used", problem=note)
+    files.check_protected((settings := config.load()).state_dir)
+    trust_files.check_at_start(settings)
     try:
         files.make_directory(settings.runtime_dir, 0o750)
         os.listdir(settings.runtime_dir)

@@ -16,7 +16,7 @@ from handlerd.bus.connection import BusError, Connection
 from handlerd.bus.peers.sleep import guard_sleep
 from handlerd.bus.service import Service
 from handlerd.config import Config
-from handlerd.daemon import keyring, properties
+from handlerd.daemon import keyring, properties, trust_files
 from handlerd.daemon.insertion import Insertion
 from handlerd.daemon.pauses import Pauses
 from handlerd.daemon.saved_state import Memory, SavedHistory
@@ -35,12 +35,10 @@ from handlerd.pcsc.forwarded import forwarded_readers
 from handlerd.pcsc.selection import Filter
 from handlerd.pcsc.watcher import Watcher
 from handlerd.state_file import now
-from handlerd.trust import authorities
 from handlerd.trust.accounts.owners import may_have_card, may_log_in
 from handlerd.trust.accounts.pin_kinds import Secret
 from handlerd.trust.accounts.store import Store
-from handlerd.trust.revocation import crls
-from handlerd.trust.setup import load_checked, notes
+from handlerd.trust.setup import load_checked
 
 _RECOVERY_SECONDS = 1.0
 _HANDLER_SECONDS = 30.0
@@ -79,6 +77,7 @@ class Daemon:
         self._insertions: dict[int, Insertion] = {}
         self._callers: dict[int, _Caller] = {}
         self._passwords = Passwords()
+        self._lists = trust_files.Lists(self.refresh_enrollments)
         self.pauses = Pauses(self._journal, self._publish)
         self._signing_by_touch: set[str] = set()  # the readers
         self._last_failures: dict[str, Refusal] = {}  # by user, for GNOME's next prompt
@@ -166,8 +165,7 @@ class Daemon:
             insertion.configure(config)
         self._watcher.repeat_after(0)  # for the lists of readers
         await self.refresh_enrollments()
-        for note in await asyncio.to_thread(notes, config):
-            log.warning("part of a trust file is not used", problem=note)
+        await asyncio.to_thread(trust_files.log_notes, config)
         log.info("reloaded")
 
     def is_authenticated(self, user: str) -> bool:
@@ -185,9 +183,7 @@ class Daemon:
     async def refresh_enrollments(self) -> None:
         await asyncio.gather(*map(self._refresh_owner, self._core.readers.values()))
         await self._forget_former_owners()
-        with suppress(Refusal):  # a large new CRL is read now, so that no login waits for that
-            config = self._config
-            await asyncio.to_thread(lambda: crls.load(config, authorities.load(config)))
+        await self._lists.read(self._config)  # now, so that no login waits for a large one
 
     async def _refresh_owner(self, reader: Reader) -> None:
         if insertion := self._insertions.get(number := reader.insertion):

@@ -23,16 +23,27 @@ _MAX_PATHS = 64
 _Contents = tuple[tuple[bytes, str, bool], ...]
 
 
+class Signers(tuple[x509.Certificate, ...]):
+    @functools.cached_property
+    def places(self) -> dict[str, list[int]]:
+        """By comparable name."""
+        found: dict[str, list[int]] = {}
+        for place, ca in enumerate(self):
+            found.setdefault(asn1.comparable(ca.subject), []).append(place)
+        return found
+
+
 class Authorities:
     def __init__(self, trusted: list[x509.Certificate], others: list[x509.Certificate]) -> None:
-        self.all = tuple(dict.fromkeys(trusted + others))
+        self.all = Signers(dict.fromkeys(trusted + others))
         self.errors: list[str] = []  # files that gave no CA
         self.notes: list[str] = []  # what else was not used
         self.with_crls: list[Path] = []  # CA files that hold CRLs too
         self._paths: dict[object, list[x509.Certificate]] = {}
         # A CA below another trusted one is checked against that, and so can be revoked.
+        roots = {*trusted}
         self._anchors = {
-            ca for ca in trusted if is_self_signed(ca) or {*self.above(ca)} & {*trusted} <= {ca}
+            ca for ca in roots if is_self_signed(ca) or roots.intersection(self.above(ca)) <= {ca}
         }
 
     def editions_of(self, ca: x509.Certificate) -> list[x509.Certificate]:
@@ -90,7 +101,8 @@ class Authorities:
                 ],
                 weak_hash_algos={"md2", "md5"} if allow_sha1 else {"md2", "md5", "sha1"},
             )
-            validator = CertificateValidator(asn1.certificate(certificate), None, context, demands)
+            shown = constraints.for_validator(certificate)
+            validator = CertificateValidator(shown, None, context, demands)
             found = asyncio.run(validator.async_validate_path())
         except errors.PathBuildingError:
             issuer = certificates.spell(certificate.issuer)
@@ -123,10 +135,7 @@ class Authorities:
 
     @functools.cached_property
     def _by_name(self) -> dict[str, list[x509.Certificate]]:
-        found: dict[str, list[x509.Certificate]] = {}
-        for ca in self.all:
-            found.setdefault(asn1.comparable(ca.subject), []).append(ca)
-        return found
+        return {name: [self.all[n] for n in places] for name, places in self.all.places.items()}
 
 
 def load(config: Config) -> Authorities:

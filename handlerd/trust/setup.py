@@ -27,6 +27,11 @@ def load_checked(
     return settings
 
 
+def problems_at_start(settings: config.Config) -> list[Refusal]:
+    """It waits for no large CRL."""
+    return [*_problems(settings, with_keys=True, patient=False)]
+
+
 def notes(settings: config.Config) -> list[str]:
     """What is in the trust files and is not used, although the rest of them is."""
     cas = authorities.load(settings)
@@ -47,7 +52,7 @@ def _problems(settings: config.Config, with_keys: bool, patient: bool) -> Iterat
             directory.check_installed()
     except Refusal as refusal:
         yield refusal
-    names = [certificates.subject(ca) for ca in cas.all]
+    names = [certificates.subject(ca) for ca in cas.all] if settings.mappings else []
     for rule in settings.mappings:
         if rule.issuer not in names:
             close = difflib.get_close_matches(rule.issuer, names, n=1, cutoff=0)

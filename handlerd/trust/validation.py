@@ -68,7 +68,7 @@ def _check_path(
     if remember:
         revocation.cache.note(certificate)
         revocation.mark(standings, revocation.cache.seen)
-    _check_standings(standings, revocation.problems, config)
+    _check_standings(standings, revocation.problems_for(path), config)
     return path
 
 

@@ -2,6 +2,8 @@ import pytest
 
 from handlerd import state_file
 from tests.support.lock_machine import Agent
+from tests.support.pki import Web
+from tests.support.site import Site
 
 
 @pytest.fixture
@@ -12,3 +14,9 @@ def long_after_boot(monkeypatch):
 @pytest.fixture
 def agent():
     return Agent()
+
+
+@pytest.fixture
+def site(tmp_path):
+    with Web() as web:
+        yield Site(tmp_path, web)

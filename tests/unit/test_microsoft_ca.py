@@ -10,22 +10,16 @@ from cryptography import x509
 from handlerd.doctor import fleet
 from handlerd.errors import Failure
 from handlerd.trust.certificates import UPN
-from handlerd.trust.revocation import crls
+from handlerd.trust.revocation import indexer
 from handlerd.trust.revocation.refresh import Refresh
 from handlerd.virtual.issuer import Issuer
 from tests.support.cards import CA, refused
-from tests.support.pki import Web, crl, crl_at, upn
-from tests.unit.test_revocation import HOLD, KEY, STRICT, Site
+from tests.support.pki import crl, crl_at, upn
+from tests.unit.test_revocation import HOLD, KEY, STRICT
 from tests.unit.test_validation import limited
 
 LDAP = "ldap:///CN=Test%20CA,CN=CDP,DC=example,DC=com?certificateRevocationList"
 PER_KEY = x509.UnrecognizedExtension(x509.ObjectIdentifier("1.3.6.1.4.1.311.21.1"), b"\x02\x01\x00")
-
-
-@pytest.fixture
-def site(tmp_path):
-    with Web() as web:
-        yield Site(tmp_path, web)
 
 
 def base(*urls):
@@ -119,8 +113,8 @@ def test_login_waits_for_a_large_new_list_only_if_it_may_be_on_it(site, monkeypa
     good, held = site.issue(), site.issue()
     site.put(crl(CA, filler=5000, age=1))
     assert site.accepts(held, **STRICT)
-    indexed, index = threading.Event(), crls._in_a_process
-    monkeypatch.setattr(crls, "_in_a_process", lambda *job: indexed.wait(60) and index(*job))
+    indexed, index = threading.Event(), indexer._Process.index
+    monkeypatch.setattr(indexer._Process, "index", lambda *job: indexed.wait(60) and index(*job))
     site.put(crl(CA, held, filler=5000, reason=HOLD))
     assert site.accepts(good, **STRICT)
     indexed.set()

@@ -12,56 +12,16 @@ from cryptography.hazmat.primitives.asymmetric import utils
 from cryptography.hazmat.primitives.serialization import Encoding
 
 from handlerd.cards.card import Key
-from handlerd.cards.piv import Piv
-from handlerd.config import Config
 from handlerd.errors import Failure
 from handlerd.trust import certificates, validation
 from handlerd.trust.revocation import download
-from handlerd.trust.revocation.refresh import Refresh
 from handlerd.virtual.issuer import Issuer
 from tests.support.cards import CA, key_for, refused
-from tests.support.pki import Web, crl, crl_at, ocsp_answer, ocsp_at
+from tests.support.pki import crl, crl_at, ocsp_answer, ocsp_at
 
 KEY = key_for(Key.P_256)
 HOLD = x509.ReasonFlags.certificate_hold
 STRICT = {"stale_revocation": "refuse", "missing_revocation": "refuse"}
-
-
-class Site:
-    def __init__(self, directory, web):
-        self.directory, self.web = directory, web
-        (directory / "ca.pem").write_bytes(CA.pem)
-        (directory / "lists").mkdir()
-        self.config = Config(
-            state_dir=directory / "state",
-            ca_files=(directory / "ca.pem",),
-            crl_files=(directory / "lists",),
-        )
-
-    def issue(self, *extensions):
-        """A certificate that has logged in once."""
-        certificate = CA.issue("alice", KEY, *extensions)
-        assert self.accepts(certificate)
-        return certificate
-
-    def accepts(self, certificate, **settings):
-        config = replace(self.config, **settings)
-        validation.validate(certificate, Piv.keys, config, pinned=False, remember=True)
-        return True
-
-    def put(self, data, name="ca.crl"):
-        (self.directory / "lists" / name).write_bytes(data)
-
-    def refresh(self, **settings):
-        """What went wrong."""
-        results = Refresh(replace(self.config, **settings)).run()
-        return " ".join(result.detail for result in results if not result.ok)
-
-
-@pytest.fixture
-def site(tmp_path):
-    with Web() as web:
-        yield Site(tmp_path, web)
 
 
 @pytest.fixture(params=["crl", "ocsp"])

@@ -23,15 +23,21 @@ def certificate(original: x509.Certificate, kind: Any = None) -> Any:
     return parsed
 
 
-@functools.lru_cache(maxsize=256)
 def comparable(name: x509.Name) -> str:
     """Equal for names that RFC 5280 takes as equal, whatever their case, spaces and encoding."""
+    encoded = name.public_bytes()
+    return comparable_bytes(encoded) or encoded.hex()
+
+
+@functools.lru_cache(maxsize=8192)
+def comparable_bytes(name: bytes) -> str:
+    """The same for a name in DER. Empty if it is damaged."""
     from asn1crypto.x509 import Name
 
     try:
-        return str(Name.load(name.public_bytes()).hashable)
+        return str(Name.load(name).hashable)
     except (ValueError, TypeError):
-        return name.public_bytes().hex()
+        return ""
 
 
 def is_signed_by(signer: x509.Certificate, data: bytes, algorithm: Any, signature: bytes) -> bool:

@@ -12,7 +12,7 @@ from pathlib import Path
 from cryptography import x509
 
 from handlerd import files
-from handlerd.errors import Refusal
+from handlerd.errors import Refusal, bad_setup
 from handlerd.logs import log
 from handlerd.trust import certificates
 
@@ -42,7 +42,11 @@ class Cache:
 
     def is_marked(self, certificate: x509.Certificate) -> bool:
         name = f"{_name(certificate)}.revoked"
-        return os.path.lexists(self.seen / name) or os.path.lexists(self.fetched / name)
+        return _exists(self.seen / name) or _exists(self.fetched / name)
+
+    def ocsp_answer(self, certificate: x509.Certificate) -> bytes | None:
+        path = self.ocsp_path(certificate)
+        return files.read_bytes(path, MAX_OCSP) if _exists(path) else None
 
     def crls(self) -> list[Path]:
         return _list(self.fetched, ".crl")
@@ -72,8 +76,20 @@ def _name(certificate: x509.Certificate) -> str:
     return hashlib.sha256(certificates.signed_part(certificate)).hexdigest()
 
 
+def _exists(path: Path) -> bool:
+    """Raises if that cannot be told: a mark that cannot be read is still a mark."""
+    try:
+        return bool(path.lstat())
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+    except OSError as error:
+        raise bad_setup(f"{path.parent}: {error.strerror}") from None
+
+
 def _list(directory: Path, suffix: str) -> list[Path]:
     try:
         return [directory / name for name in sorted(os.listdir(directory)) if name.endswith(suffix)]
-    except OSError:
+    except (FileNotFoundError, NotADirectoryError):
         return []
+    except OSError as error:
+        raise bad_setup(f"{directory}: {error.strerror}") from None

@@ -14,6 +14,7 @@ from cryptography.x509 import ReasonFlags
 
 from handlerd.errors import bad_setup
 from handlerd.trust import certificates
+from handlerd.trust.authorities import Signers
 from handlerd.trust.reading import asn1, bundles, der
 from handlerd.trust.revocation import addresses
 
@@ -89,11 +90,14 @@ class Listing:
 
     def may_speak_of(self, certificate: x509.Certificate) -> bool:
         """It is from the certificate's issuer, or from one that the certificate names."""
-        issuers = [certificate.issuer]
-        for point in certificates.extension(certificate, x509.CRLDistributionPoints) or ():
-            if self.scope.indirect and (name := _directory_name(point.crl_issuer)):
-                issuers.append(name)
-        return self.issuer in map(asn1.comparable, issuers)
+        return self.issuer in list_issuers(certificate)[: None if self.scope.indirect else 1]
+
+
+def list_issuers(certificate: x509.Certificate) -> list[str]:
+    """Its own issuer, and then those of the indirect lists that it names."""
+    points = certificates.extension(certificate, x509.CRLDistributionPoints) or ()
+    named = filter(None, (_directory_name(point.crl_issuer) for point in points))
+    return [asn1.comparable(name) for name in (certificate.issuer, *named)]
 
 
 def index_crls(
@@ -108,14 +112,15 @@ def index_crls(
 def index_contents(
     contents: bundles.Contents, source: str, cas: Sequence[x509.Certificate], entries: bool = True
 ) -> list[Listing]:
+    signers = cas if isinstance(cas, Signers) else Signers(cas)
     try:
-        return [_listing(crl, data, cas, entries) for crl, data in contents.crls]
+        return [_listing(crl, data, signers, entries) for crl, data in contents.crls]
     except certificates.DAMAGED:
         raise bad_setup(f"{source}: has a damaged CRL") from None
 
 
 def _listing(
-    crl: x509.CertificateRevocationList, data: bytes, cas: Sequence[x509.Certificate], entries: bool
+    crl: x509.CertificateRevocationList, data: bytes, cas: Signers, entries: bool
 ) -> Listing:
     from asn1crypto.algos import SignedDigestAlgorithm
 
@@ -124,9 +129,8 @@ def _listing(
     algorithm = SignedDigestAlgorithm.load(data[named.start : named.end])
     signers = tuple(
         place
-        for place, ca in enumerate(cas)
-        if asn1.comparable(ca.subject) == issuer
-        and asn1.is_signed_by(ca, data[signed.start : signed.end], algorithm, crl.signature)
+        for place in cas.places.get(issuer, ())
+        if asn1.is_signed_by(cas[place], data[signed.start : signed.end], algorithm, crl.signature)
     )
     scope = Scope()
     if point := _find(crl.extensions, x509.IssuingDistributionPoint):

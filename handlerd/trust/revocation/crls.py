@@ -1,65 +1,61 @@
 """The CRL files, each indexed once for as long as it stays the same.
 
-A large one is read by a process of its own (this module, run as a program). That keeps its memory
-out of the daemon, and its seconds of parsing from delaying a lock. A login waits for that process
-only if the new list may be about its card.
+A login waits for a large new list only if that may be about its card.
 """
 
 import os
-import pickle
 import re
-import sys
 import threading
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from concurrent.futures import Future
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from subprocess import DEVNULL, PIPE, Popen
 
 from cryptography import x509
 
 from handlerd import files
 from handlerd.config import Config
 from handlerd.errors import Refusal, bad_setup
-from handlerd.trust import certificates
 from handlerd.trust.authorities import Authorities
-from handlerd.trust.reading import bundles, der
+from handlerd.trust.reading import asn1, bundles, der
 from handlerd.trust.revocation.cache import Cache
-from handlerd.trust.revocation.crl_index import Listing, index_contents
-from handlerd.worker import Worker
+from handlerd.trust.revocation.crl_index import Listing
+from handlerd.trust.revocation.indexer import Index, Indexer, Job, index
 
 _SMALL = 128 << 10
 _CHUNK = 1 << 20
 _TIME_TAGS = (b"\x17", b"\x18")  # in an entry, the date follows the serial number
 
 
+@dataclass(frozen=True)
+class Unread:
+    """Something that was fetched, is here, and cannot be read."""
+
+    problem: str
+    issuer: str = ""  # empty if even that cannot be read
+
+
 @dataclass
 class Lists:
     listings: list[Listing] = field(default_factory=list)
     problems: list[Refusal] = field(default_factory=list)  # configured files that cannot be used
+    unread: list[Unread] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # what else was not used
     partial: bool = False  # a new version of a list is still being indexed
-
-
-@dataclass(frozen=True)
-class _Job:
-    path: Path
-    named: bool  # so it has to hold a CRL
-    strict: bool  # it is meant to be a CRL file, so anything damaged may be a CRL
-
-
-_Index = tuple[list[Listing], list[str], str]  # the lists, the notes, and the problem
+    try_again: bool = False
 
 
 @dataclass
 class _File:
     version: tuple[object, ...]
-    index: Future[_Index]
-    previous: _Index | None
+    index: Future[Index]
+    previous: Index | None
 
 
 _lock = threading.Lock()
 _known: dict[Path, _File] = {}
+_indexer = Indexer()
 
 
 def load(config: Config, cas: Authorities) -> tuple[list[Listing], list[Refusal]]:
@@ -72,38 +68,69 @@ def collect(
     config: Config, cas: Authorities, only_for: Collection[x509.Certificate] | None = None
 ) -> Lists:
     """With `only_for`, a list that is being indexed and has none of their serial numbers is not
-    waited for. A fetched file that is damaged only means that its information is missing."""
-    found = Lists()
-    fetched = {path: _Job(path, True, True) for path in Cache(config.state_dir).crls()}
-    configured = {path: _Job(path, False, False) for path in cas.with_crls}
+    waited for."""
+    found, fetched = Lists(), {}
+    try:
+        fetched = {path: Job(path, True, True) for path in Cache(config.state_dir).crls()}
+    except Refusal as refusal:
+        found.unread.append(Unread(str(refusal)))
+    configured = {path: Job(path, False, False) for path in cas.with_crls}
     for entry in config.crl_files:
         try:
             for path, named in bundles.expand([entry], bundles.ALL_BUT_BACKUPS, found.notes.append):
                 files.check_protected(path)
                 strict = named or bool(re.search(bundles.CRL_NAMES, path.name, re.IGNORECASE))
-                configured[path] = _Job(path, named, strict)
+                configured[path] = Job(path, named, strict)
         except Refusal as refusal:
             found.problems.append(refusal)
     with _lock:
         for path in _known.keys() - fetched.keys() - configured.keys():
             del _known[path]
-    for path, job in (fetched | configured).items():
+    started: dict[Path, _File | Index] = {}
+    for path, job in (fetched | configured).items():  # all, so that one process reads them all
         try:
-            file = _start(job, cas)
-            if only_for is None or file.index.done() or _may_list(path, only_for):
-                (listings, notes, problem), file.previous = file.index.result(), None
-            else:
-                (listings, notes, problem), found.partial = file.previous or ([], [], ""), True
+            started[path] = _start(job, cas)
         except Refusal as refusal:
-            listings, notes, problem = [], [], str(refusal)
-        found.listings += [replace(listing, configured=path in configured) for listing in listings]
+            started[path] = Index(problem=str(refusal))
+    for path, file in started.items():
+        result = file if isinstance(file, Index) else _result(path, file, only_for, found)
+        found.listings += [replace(one, configured=path in configured) for one in result.listings]
+        found.try_again |= result.try_again
         if path in configured:
-            found.problems += [bad_setup(problem)] if problem else []
-            found.notes += notes if path not in cas.with_crls else []
+            found.problems += [bad_setup(result.problem)] if result.problem else []
+            found.notes += result.notes if path not in cas.with_crls else []
+        elif result.problem and os.path.lexists(path):
+            found.unread.append(Unread(result.problem, _issuer_of(path)))
     return found
 
 
-def _start(job: _Job, cas: Authorities) -> _File:
+def _result(
+    path: Path, file: _File, only_for: Collection[x509.Certificate] | None, found: Lists
+) -> Index:
+    if only_for is None or file.index.done() or (only_for and _may_list(path, only_for)):
+        if only_for:
+            _indexer.hurry(file.index)
+        result, file.previous = file.index.result(), None
+        return result
+    found.partial = True
+    return file.previous or Index()
+
+
+def _issuer_of(path: Path) -> str:
+    """From the start of a list in DER, whatever follows."""
+    with suppress(OSError, ValueError, IndexError), path.open("rb") as file:
+        head, position = file.read(4096), 0
+        for _ in ("the list", "its signed part"):
+            position += 2 + max(head[position + 1] - 0x80, 0)
+        names: list[der.Element] = []  # of its algorithm, and of its issuer
+        while len(names) < 2 and head[0] == der.SEQUENCE:
+            position = (part := der.element(head, position)).end
+            names += [part] * (part.tag == der.SEQUENCE)
+        return asn1.comparable_bytes(head[names[1].start : names[1].end])
+    return ""
+
+
+def _start(job: Job, cas: Authorities) -> _File:
     try:
         status = job.path.stat()
     except OSError as error:
@@ -112,19 +139,17 @@ def _start(job: _Job, cas: Authorities) -> _File:
     stamp = status.st_dev, status.st_ino, status.st_size, status.st_ctime_ns
     version = cas, job, stamp, hash(small)
     with _lock:
-        if (old := _known.get(job.path)) and old.version == version:
+        old = _known.get(job.path)
+        done = old.index.result() if old and old.index.done() else None
+        failed = done and done.try_again
+        if old and old.version == version and not failed:
             return old
-        previous = None
-        if old and old.version[0] is cas:  # a listing names its signers by their place in that
-            previous = old.index.result() if old.index.done() else old.previous
-        if small is None:
-            worker = Worker("CRL")
-            index = worker.submit(lambda: _in_a_process(job, cas))
-            worker.close()
-        else:
-            index = Future()
-            index.set_result(_index(small, job, cas.all))
-        file = _known[job.path] = _File(version, index, previous)
+        # A listing names its signers by their place among the CAs.
+        previous = (done or old.previous) if old and old.version[0] is cas and not failed else None
+        result = _indexer.submit(job, cas.all) if small is None else Future[Index]()
+        if small is not None:
+            result.set_result(index(small, job, cas.all))
+        file = _known[job.path] = _File(version, result, previous)
         return file
 
 
@@ -148,49 +173,3 @@ def _may_list(path: Path, wanted: Collection[x509.Certificate]) -> bool:
     except OSError:
         pass
     return True
-
-
-def _index(data: bytes, job: _Job, cas: Sequence[x509.Certificate]) -> _Index:
-    contents = bundles.read(data)
-    strangers = [c for c in contents.certificates if c not in cas]
-    notes = [f"the certificate of {certificates.subject(c)} is not used" for c in strangers]
-    notes += contents.left_out + contents.damaged
-    notes += ["holds no CRL"] * (contents == bundles.Contents())
-    listings, problem = [], ""
-    try:
-        listings = index_contents(contents, str(job.path), cas)
-        if job.strict:
-            bundles.check(contents, str(job.path), "CRL", job.named and not contents.crls)
-    except Refusal as refusal:
-        notes, problem = [], str(refusal)
-    return listings, [f"{job.path}: {note}" for note in notes], problem
-
-
-def _in_a_process(job: _Job, cas: Authorities) -> _Index:
-    work = pickle.dumps((job.path, job.named, job.strict, [*map(certificates.to_der, cas.all)]))
-    argv = [sys.executable, "-PB", "-m", __name__]
-    try:
-        with Popen(argv, stdin=PIPE, stdout=PIPE, stderr=DEVNULL) as process:
-            assert process.stdin
-            assert process.stdout
-            with process.stdin:
-                process.stdin.write(work)
-            result: _Index = pickle.load(process.stdout)  # with no second copy
-    except (OSError, EOFError, pickle.UnpicklingError):
-        with _lock:
-            _known.pop(job.path, None)  # so that it is tried again
-        return [], [], f"{job.path}: the process that reads it has failed"
-    return result
-
-
-def _serve() -> _Index:
-    path, named, strict, cas = pickle.load(sys.stdin.buffer)
-    try:
-        data = files.read_bytes(path, bundles.MAX_CRL)
-    except Refusal as refusal:
-        return [], [], str(refusal)
-    return _index(data, _Job(path, named, strict), [certificates.parse(ca) for ca in cas])
-
-
-if __name__ == "__main__":
-    pickle.dump(_serve(), sys.stdout.buffer)

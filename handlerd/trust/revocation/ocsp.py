@@ -16,6 +16,10 @@ from handlerd.trust.reading import asn1
 _UNDATED = timedelta(days=1)  # how long an answer counts that does not say
 
 
+class Damaged(ValueError):
+    pass
+
+
 @dataclass(frozen=True)
 class Answer:
     revoked: bool
@@ -41,7 +45,7 @@ def read(der: bytes, certificate: x509.Certificate, issuer: x509.Certificate) ->
         basic = response.basic_ocsp_response if status == "successful" else None
         authentic = basic is not None and basic.native and _is_authentic(der, basic, issuer)
     except (*certificates.DAMAGED, AttributeError, Refusal):
-        raise ValueError("the answer is not OCSP") from None
+        raise Damaged("the answer is not OCSP") from None
     if basic is None:
         raise ValueError(f"the responder says {status}")
     if not authentic:

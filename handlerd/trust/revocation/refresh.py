@@ -76,6 +76,8 @@ class Refresh:
     def _mark(self, paths: list[list[x509.Certificate]]) -> list[Result]:
         revocation = Revocation(self._config, self._cas)
         results = [Result("crl", "crl_files", False, str(why)) for why in revocation.problems]
+        fix = "If this lasts, delete that file."
+        results += [Result("crl", "files", False, f"{u.problem}. {fix}") for u in revocation.unread]
         results += [Result("certificate", "ca_files", False, why) for why in self._cas.errors]
         results += [Result("warning", "files", True, n) for n in self._cas.notes + revocation.notes]
         for path in paths:

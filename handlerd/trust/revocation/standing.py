@@ -1,6 +1,7 @@
 """What the CRLs and OCSP answers on this machine say about a certificate. Nothing is fetched."""
 
 import itertools
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from enum import StrEnum
 from pathlib import Path
@@ -8,14 +9,13 @@ from pathlib import Path
 from cryptography import x509
 from cryptography.x509 import ReasonFlags
 
-from handlerd import files
 from handlerd.config import Config
-from handlerd.errors import Refusal
+from handlerd.errors import Refusal, bad_setup
 from handlerd.trust import certificates
 from handlerd.trust.authorities import Authorities
 from handlerd.trust.revocation import addresses, crls, ocsp
-from handlerd.trust.revocation.cache import MAX_OCSP, Cache
-from handlerd.trust.revocation.crl_index import ALL_REASONS, Listing
+from handlerd.trust.revocation.cache import Cache
+from handlerd.trust.revocation.crl_index import ALL_REASONS, Listing, list_issuers
 
 SKEW = timedelta(minutes=5)
 _NOT_ON_THE_WEB = (
@@ -45,7 +45,10 @@ class Revocation:
         lists = crls.collect(config, cas, [only_for, *cas.above(only_for)] if only_for else None)
         self.listings, self.problems = lists.listings, lists.problems
         self.notes, self.partial = lists.notes, lists.partial
-        self._cas = cas
+        self.unread, self._cas = lists.unread, cas
+        self._by_issuer: dict[str, list[Listing]] = {}
+        for listing in self.listings:
+            self._by_issuer.setdefault(listing.issuer, []).append(listing)
         self._asking: set[x509.Certificate] = set()  # CRL signers being checked, to stop a cycle
 
     def along(self, path: list[x509.Certificate]) -> dict[x509.Certificate, Standing]:
@@ -58,7 +61,7 @@ class Revocation:
     def has_revoked(self, anchor: x509.Certificate) -> bool:
         """A CA becomes an anchor when the one above it is damaged or missing. That must not undo
         its revocation, although the list can no longer be verified."""
-        lists = (one for one in self.listings if one.configured and one.may_speak_of(anchor))
+        lists = (one for one in self._about(anchor) if one.configured)
         return not certificates.is_self_signed(anchor) and (
             self.cache.is_marked(anchor) or any(one.lists(anchor) for one in lists)
         )
@@ -73,7 +76,7 @@ class Revocation:
         """The certificates whose revocation would not reach this machine, each with the fix."""
         found = []
         for certificate in path[1:]:
-            lists = [one for one in self.listings if one.signers and one.may_speak_of(certificate)]
+            lists = [one for one in self._about(certificate) if one.signers]
             lacking = [
                 one
                 for one in lists
@@ -86,17 +89,39 @@ class Revocation:
         return found
 
     def answer(self, certificate: x509.Certificate, issuer: x509.Certificate) -> ocsp.Answer | None:
-        try:
-            der = files.read_bytes(self.cache.ocsp_path(certificate), MAX_OCSP)
-            return ocsp.read(der, certificate, issuer)
-        except (Refusal, ValueError):
+        """Raises if there is one that cannot be read."""
+        if (der := self.cache.ocsp_answer(certificate)) is None:
             return None
+        try:
+            return ocsp.read(der, certificate, issuer)
+        except ocsp.Damaged as error:
+            raise bad_setup(f"{self.cache.ocsp_path(certificate)}: {error}") from None
+        except ValueError:
+            return None
+
+    def problems_for(self, path: list[x509.Certificate]) -> list[Refusal]:
+        """What is here, cannot be read, and may be about a certificate on this path."""
+        issuers = {"", *(name for link in path[1:] for name in list_issuers(link))}
+        unread = [one.problem for one in self.unread if one.issuer in issuers]
+        for issuer, certificate in itertools.pairwise(path):
+            try:
+                self.answer(certificate, issuer)
+            except Refusal as refusal:
+                unread.append(str(refusal))
+        why = "Revocation information cannot be read, so this card may have been revoked"
+        return self.problems + [bad_setup(f"{why}: {problem}") for problem in unread]
+
+    def _about(self, certificate: x509.Certificate) -> list[Listing]:
+        names = dict.fromkeys(list_issuers(certificate))
+        named = (one for name in names for one in self._by_issuer.get(name, ()))
+        return [one for one in named if one.may_speak_of(certificate)]
 
     def _standing(
         self, certificate: x509.Certificate, issuer: x509.Certificate, anchor: x509.Certificate
     ) -> Standing:
-        answer = self.answer(certificate, issuer)
-        offered = [listing for listing in self.listings if listing.may_speak_of(certificate)]
+        answer, offered = None, self._about(certificate)
+        with suppress(Refusal):  # `problems_for` reports it
+            answer = self.answer(certificate, issuer)
         lists = [listing for listing in offered if self._is_authentic(listing, issuer, anchor)]
         # A revocation counts however old it is, and even from a CA that is not meant to sign CRLs.
         heard = lists + [one for one in offered if issuer in self._signers(one)]
@@ -106,6 +131,9 @@ class Revocation:
             or (answer and answer.revoked and not answer.on_hold)
         ):
             return Standing.REVOKED
+        # The list's signer may be in a file that cannot be read just now.
+        if self._cas.errors and any(one.lists(certificate) for one in offered if not one.signers):
+            return Standing.UNVERIFIED
         holding = [one for one in heard if _holds(one, certificate, lists)]
         # A CA with a new key keeps its name. Its new list may leave out what the old key signed.
         own = [one for one in lists if issuer in self._signers(one)]
