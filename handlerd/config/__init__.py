@@ -2,6 +2,7 @@
 
 import difflib
 import os
+import re
 import tomllib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -15,6 +16,10 @@ from handlerd.mechanism import CARD, Ladder, Mechanism
 
 DEFAULT_PATH = Path("/etc/handlerd/handlerd.toml")
 _MAX_SIZE = 256 << 10
+_QUOTED_OR_COMMENT = re.compile(
+    r'"""(?:\\[\s\S]|[^\\])*?(?:"""|\\?\Z)|"(?:\\.|[^"\\\n])*"?|#.*'
+    r"|'''[\s\S]*?(?:'''|\Z)|'[^'\n]*'?"
+)
 
 
 @dataclass(frozen=True)
@@ -107,7 +112,10 @@ KEYS: dict[str, tuple[str, Callable[[object, Path], object]]] = {
 
 
 def load() -> Config:
-    """Later files replace what earlier ones set. Only the default file may be absent."""
+    """Later files replace what earlier ones set, and mechanisms by name.
+
+    Only the default file may be absent.
+    """
     named = os.environ.get("HANDLERD_CONFIG")
     main = Path(named).absolute() if named else DEFAULT_PATH
     extra = main.parent / "conf.d"
@@ -122,6 +130,8 @@ def load() -> Config:
     origin: dict[str, Path] = {}
     for path in paths:
         for field, value in _settings(path, _parse(path)):
+            if field == "mechanisms":
+                value = (*{one.name: one for one in (*fields.get(field, ()), *value)}.values(),)
             fields[field], origin[field] = value, path
     for choice, command in (("action", "command"), ("escalation", "escalation_command")):
         field = KEYS[f"lock.{choice}"][0]
@@ -153,13 +163,25 @@ def _check_levels(config: Config, origin: dict[str, Path]) -> None:
 
 def _parse(path: Path) -> dict[str, Any]:
     files.check_protected(path)
+    text = files.read_text(path, _MAX_SIZE)
+    _check_sizes(path, text)
     try:
-        return tomllib.loads(files.read_text(path, _MAX_SIZE))
+        return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise bad_setup(f"{path}: not valid TOML: {error}") from None
 
 
-def _settings(path: Path, table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, object]]:
+def _check_sizes(path: Path, text: str) -> None:
+    """tomllib would take minutes over some of these, and Python cannot even print others."""
+    bare = _QUOTED_OR_COMMENT.sub(lambda found: "_" + "\n" * found[0].count("\n"), text)
+    for number, line in enumerate(bare.split("\n"), 1):
+        if re.search(r"(?<!\w)\w{101}", line):
+            raise bad_setup(f"{path}: line {number}: a number or a name is far too long")
+        if any(part.count(".") > 10 for part in re.split("[,=]", line)):
+            raise bad_setup(f"{path}: line {number}: a key has far too many dots")
+
+
+def _settings(path: Path, table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for name, value in table.items():
         key = prefix + name
         if key.startswith("cards.enroller"):

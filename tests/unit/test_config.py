@@ -38,6 +38,21 @@ def test_conf_d_replaces_single_keys_in_the_order_of_its_names(path):
     assert settings.ca_files == (path.parent / "ca.pem",)
 
 
+def test_mechanisms_of_several_files_are_merged_by_name(path):
+    path.write_text("[mechanisms.a]\nreader = 'A'\n[mechanisms.b]\nreader = 'B'\n")
+    (extra := path.parent / "conf.d").mkdir()
+    (extra / "1.toml").write_text("[mechanisms.b]\naccount = 'x'\n[mechanisms.c]\nreader = 'C'")
+    (extra / "2.toml").write_text("[[levels]]\nrequire = ['card', 'a', 'b', 'c']\n")
+    found = {one.name: one.reader or one.account for one in config.load().mechanisms}
+    assert found == {"a": "A", "b": "x", "c": "C"}
+
+
+def test_dots_and_long_words_in_texts_and_comments_are_fine(path):
+    name = "x" * 200 + ".y" * 20
+    path.write_text(f"# {name}\nstate_dir = '/{name}' # it's {name}\n")
+    assert config.load().state_dir == Path("/", name)
+
+
 @pytest.mark.parametrize(
     ("text", "problem"),
     [
@@ -76,6 +91,10 @@ def test_conf_d_replaces_single_keys_in_the_order_of_its_names(path):
         ("[lock]\nbelow_level = 2", "lock.below_level: the highest is 1"),
         ("\nstate_dir = /x", "not valid TOML: Invalid value (at line 2"),
         ("\n# für", "line 2 is not UTF-8"),
+        ("[lock]\nbelow_level = 0x" + "f" * 200_000, "line 2: a number or a name is far too"),
+        ("[lock]\nconfirm_timeout = " + "9" * 400, "line 2: a number or a name is far too long"),
+        ("a." * 100_000 + "b = 1", "line 1: a key has far too many dots"),
+        ("[" + "'a'." * 50_000 + "b]", "line 1: a key has far too many dots"),
         ("#" * 300_000, "larger than the limit of 256 KiB"),
     ],
     ids=lambda value: value[:30],
