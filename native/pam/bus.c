@@ -2,9 +2,13 @@
 
 #include <errno.h>
 #include <stdlib.h>
+#include <string.h>
 #include <time.h>
+#include <unistd.h>
 
 #define CALL_TIMEOUT (2 * SECOND) /* a daemon that hangs counts as absent */
+#define RESTART_TIME (4 * SECOND) /* after a crash; the unit waits for half of it */
+#define SYSTEMD "org.freedesktop.systemd1"
 
 uint64_t now(void)
 {
@@ -34,6 +38,32 @@ sd_bus *open_bus(void)
     sd_bus *bus = NULL;
     /* In a setuid program this ignores the caller's DBUS_SYSTEM_BUS_ADDRESS. */
     return sd_bus_open_system(&bus) >= 0 && becomes_ready(bus) ? bus : sd_bus_close_unref(bus);
+}
+
+static bool is_restarting(sd_bus *bus)
+{
+    char *state = NULL;
+    sd_bus_get_property_string(bus, SYSTEMD, "/org/freedesktop/systemd1/unit/handlerd_2eservice",
+                               SYSTEMD ".Unit", "ActiveState", NULL, &state);
+    bool restarting = state && strstr(state, "activating"); /* or "deactivating" */
+    free(state);
+    return restarting;
+}
+
+static bool has_owner(sd_bus *bus, sd_bus_message **owner)
+{
+    return sd_bus_call_method(bus, BUS, "/", BUS, "GetNameOwner", NULL, owner, "s", NAME) >= 0;
+}
+
+/* A restart of the daemon locks the screen, and KDE's locker then starts its prompt at once. */
+sd_bus_message *find_daemon(sd_bus *bus)
+{
+    sd_bus_message *owner = NULL;
+    bool restarting = true;
+    for (uint64_t deadline = now() + RESTART_TIME; !has_owner(bus, &owner) && restarting;)
+        if ((restarting = now() < deadline && is_restarting(bus)))
+            usleep(SECOND / 20);
+    return owner;
 }
 
 size_t from_hex(const char *text, unsigned char *bytes)

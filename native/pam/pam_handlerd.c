@@ -24,7 +24,6 @@
 #include "later.h"
 #include "secret.h"
 
-#define BUS "org.freedesktop.DBus"
 #define ERROR_PREFIX NAME ".Error."
 
 #define CARD_TIMEOUT (40 * SECOND)  /* longer than the daemon gives a card */
@@ -37,6 +36,7 @@
 #define LEAST_TIME (SECOND / 5) /* for a failure with the wait option, if nothing was asked */
 #define UNDECIDED (-1)
 #define OLDER_DAEMON (-2) /* it does not know all our options */
+#define DAEMON_LEFT (-3)
 #define OUTCOME NAME ".outcome" /* PAM data, from pam_authenticate for pam_setcred */
 #define TICKET NAME ".ticket"   /* and the daemon's prompt of that name */
 /* PAM data, from the lines with these options. */
@@ -120,6 +120,8 @@ static int on_refusal(struct attempt *attempt, const sd_bus_error *error)
 {
     if (same(error->name, BUS ".Error.InvalidArgs"))
         return OLDER_DAEMON;
+    if (same(error->name, BUS ".Error.NoReply"))
+        return DAEMON_LEFT;
     if (same(error->name, ERROR_PREFIX "UnknownUser"))
         return PAM_USER_UNKNOWN;
     if (same(error->name, ERROR_PREFIX "PermissionDenied"))
@@ -127,6 +129,12 @@ static int on_refusal(struct attempt *attempt, const sd_bus_error *error)
     if (attempt->failure != PAM_AUTHINFO_UNAVAIL)
         pam_syslog(attempt->pamh, LOG_NOTICE, "refused: %s", error->name);
     return attempt->failure;
+}
+
+static bool has_left(struct attempt *attempt, sd_bus_message *change)
+{
+    const char *name, *old;
+    return sd_bus_message_read(change, "ss", &name, &old) <= 0 || same(old, attempt->daemon);
 }
 
 /* Anyone can send us a message, so each is believed only from the sender that may send it. */
@@ -140,7 +148,7 @@ static int on_message(struct attempt *attempt, sd_bus_message *message, uint64_t
     if (from_daemon && sd_bus_message_is_signal(message, NAME, "Prompt") > 0)
         return on_prompt(attempt, message);
     if (from_bus && sd_bus_message_is_signal(message, BUS, "NameOwnerChanged") > 0)
-        return PAM_AUTHINFO_UNAVAIL;
+        return has_left(attempt, message) ? DAEMON_LEFT : UNDECIDED;
     if (sd_bus_message_get_reply_cookie(message, &cookie) < 0 || cookie != login ||
         sd_bus_message_get_type(message, &type) < 0)
         return UNDECIDED;
@@ -205,8 +213,7 @@ static int converse(struct attempt *attempt, const char *user)
     if (!bus ||
         sd_bus_call_method(bus, BUS, "/", BUS, "AddMatch", NULL, NULL, "s",
                            "sender='" BUS "',member='NameOwnerChanged',arg0='" NAME "'") < 0 ||
-        sd_bus_call_method(bus, BUS, "/", BUS, "GetNameOwner", NULL, &owner, "s", NAME) < 0 ||
-        sd_bus_message_read(owner, "s", &attempt->daemon) <= 0 ||
+        !(owner = find_daemon(bus)) || sd_bus_message_read(owner, "s", &attempt->daemon) <= 0 ||
         sd_bus_call_method(bus, attempt->daemon, PATH, BUS ".Peer", "Ping", NULL, NULL, "") < 0)
         return PAM_AUTHINFO_UNAVAIL;
     int result = log_in(attempt, user, 9);
@@ -284,6 +291,11 @@ EXPORT int pam_sm_authenticate(pam_handle_t *pamh, int flags, int argc, const ch
         return PAM_AUTHINFO_UNAVAIL;
 
     int result = converse(&attempt, user);
+    if (result == DAEMON_LEFT && attempt.failure == PAM_AUTHINFO_UNAVAIL) {
+        sd_bus_close_unref(attempt.bus);
+        result = converse(&attempt, user); /* a successor asks anew, and never gets the old text */
+    }
+    result = result == DAEMON_LEFT ? attempt.failure : result;
     /* Some lockers call a stack that fails at once without end, and KDE stops using it. */
     if (attempt.wait_until && !attempt.typed && result != PAM_SUCCESS)
         usleep(LEAST_TIME);

@@ -132,13 +132,13 @@ def test_wait_option_waits_for_a_card_but_not_for_ever(desk, pam):
     assert talk.answer("PIN", PIN).code == "SUCCESS"
 
 
-def test_pin_never_goes_to_the_daemons_successor(desk, pam):
+def test_daemons_successor_asks_anew_and_never_gets_the_old_text(desk, pam):
     card = desk.present(desk.enrolled())
     talk = pam().expect("PIN")
     desk.kill("daemon")
     desk.start_daemon()
-    assert talk.answer("PIN", PIN).code == "AUTHINFO_UNAVAIL"
-    assert card.pins_sent == 0
+    talk.answer("PIN", "87654321")
+    assert (talk.answer("PIN", PIN).code, card.pins_sent) == ("SUCCESS", 1)
 
 
 def test_forged_replies_and_prompts_are_ignored(desk, pam):

@@ -56,3 +56,9 @@ def test_lock_test_on_xfce_says_to_log_in_again(slot):
         slot.pull()
         terminal.expect("log out and in once")
         assert "confirm_timeout" not in terminal.screen
+
+
+def test_prompt_that_starts_during_a_restart_takes_the_pin(slot):
+    run("systemctl", "stop", "handlerd")
+    run("systemctl", "start", "--no-block", "handlerd")
+    authenticate("alice", PIN)
