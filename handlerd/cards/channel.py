@@ -35,7 +35,7 @@ class Terms:
 class Channel:
     """Creating it authenticates the card and then the host, to the selected applet."""
 
-    def __init__(self, link: Link, terms: Terms) -> None:
+    def __init__(self, link: Link, terms: Terms, pads_empty: bool = False) -> None:
         self._link = link
         challenge = secrets.token_bytes(8)
         hello = Command(CLASS, Instruction.INITIALIZE_UPDATE, terms.keys.version, 0, challenge, 0)
@@ -44,7 +44,12 @@ class Channel:
         answer = self.send(Command(CLASS, Instruction.EXTERNAL_AUTHENTICATE, terms.level, 0, proof))
         if not answer.ok:
             raise _refused(f"the card answered {answer.status:04X} to our keys or security level")
-        self._session.level = terms.level
+        self._session.level, self._session.pads_empty = terms.level, pads_empty
+
+    @property
+    def has_two_forms(self) -> bool:
+        """Whether cards differ in how they want a command without data."""
+        return isinstance(self._session, scp.Scp02) and self._session.level is scp.Level.ENCRYPT
 
     def send(self, command: Command) -> Response:
         return apdu.send(self._link, self._session.wrap(command))

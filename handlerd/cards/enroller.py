@@ -24,6 +24,7 @@ BLOCK = 0x80
 RSA_SIZE = 128
 MAX_USER_ID = 100
 SIMPLE, WITH_CERTIFICATE = 0x00, 0x01  # P1 of Sign Challenge
+_UNKNOWN_INSTRUCTION = 0x3E
 KEY_TYPES = {Key.RSA_1024: 0x00, Key.P_256: 0x01}  # P1 of Generate Key Pair; 01 is our extension
 
 
@@ -54,6 +55,20 @@ class Part(IntEnum):
 def check_pin(pin: str) -> None:
     if not (4 <= len(pin) <= 8 and pin.isascii() and pin.isdigit()):
         raise Refusal(Failure.INVALID_PIN, "This card's PIN has 4 to 8 digits.")
+
+
+def open_channel(link: Link, terms: Terms) -> Channel:
+    """Under SCP02, GlobalPlatformPro leaves a command without data as it is, while gpshell, pySim
+    and JCardEngine pad and encrypt it. So try the first form, and see if the card takes it."""
+    channel = Channel(link, terms)
+    if channel.has_two_forms and not _gets_through(channel):
+        return Channel(link, terms, pads_empty=True)
+    return channel
+
+
+def _gets_through(channel: Channel) -> bool:
+    """The applet looks at the instruction only once the channel has accepted the command."""
+    return channel.send(Command(CLASS, _UNKNOWN_INSTRUCTION)).status == Status.UNKNOWN_INSTRUCTION
 
 
 class Enroller(Card):
@@ -158,8 +173,15 @@ class Enroller(Card):
         command = Command(CLASS, instruction, p1p2 >> 8, p1p2 & 0xFF, data, le)
         if (terms := self.terms()) is None:
             return apdu.send(self._link, command)
-        self._channel = self._channel or Channel(self._link, terms)
-        return self._channel.send(command)
+        self._channel = self._channel or open_channel(self._link, terms)
+        response = self._channel.send(command)
+        # The same answers can mean that the PIN is not verified, or that the channel has ended.
+        refusals = Status.CONDITIONS_NOT_SATISFIED, Status.SECURITY_NOT_SATISFIED
+        is_unexpected = self._verified or instruction is Instruction.VERIFY_PIN
+        if is_unexpected and response.status in refusals and not _gets_through(self._channel):
+            self._verified, self._channel = False, None
+            raise card_error("it has ended the secure channel")
+        return response
 
     def _probe(self) -> int:
         """Needs no secure channel, so it never adds to the card's count of failed handshakes."""

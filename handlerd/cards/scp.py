@@ -33,6 +33,7 @@ class Session(ABC):
     card_cryptogram: bytes
     host_cryptogram: bytes
     level = Level.MAC
+    pads_empty = False  # whether a command without data gets a block of encrypted padding
 
     @abstractmethod
     def __init__(self, enc: bytes, mac: bytes, host: bytes, card: bytes) -> None:
@@ -55,7 +56,7 @@ class Session(ABC):
         return plain if hmac.compare_digest(self.wrap(plain).data, command.data) else None
 
     def _encrypts(self, data: bytes) -> bool:
-        return bool(data) and Level.ENCRYPT in self.level
+        return (bool(data) or self.pads_empty) and Level.ENCRYPT in self.level
 
     @abstractmethod
     def _protect(self, command: Command) -> bytes: ...

@@ -18,6 +18,7 @@ class SecurityDomain:
 
     def __init__(self, protocol: str = "scp03", keys: Keys = _TEST_KEYS) -> None:
         self.failures = 0
+        self.pads_empty: bool | None = None  # the form of SCP02 that it takes; None for both
         self.session: scp.Session | None = None
         self._protocol = scp.PROTOCOLS[protocol]
         self._keys = keys
@@ -48,6 +49,9 @@ class SecurityDomain:
     def unwrap(self, command: Command) -> Command:
         """A command that is protected otherwise than was agreed ends the channel."""
         secured = bool(command.cla & scp.SECURED)
+        if isinstance(self.session, scp.Scp02):
+            has_more = len(command.data) > scp.MAC_SIZE
+            self.session.pads_empty = has_more if self.pads_empty is None else self.pads_empty
         if self.session and self.session.level:
             plain = self.session.unwrap(command) if secured else None
         else:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 from handlerd.cards import apdu
-from handlerd.cards.channel import Channel
+from handlerd.cards.enroller import open_channel
 from handlerd.cards.manager import Manager
 from handlerd.cards.scp import Level
 from handlerd.errors import Failure, Refusal
@@ -16,7 +16,7 @@ from handlerd.station import cap
 from handlerd.station.settings import Settings
 from tests.support.station import PACKAGE, BlankCard, write_settings
 
-VIRTUAL = ["scp01", "scp02", "scp03", "scp02-t0"]
+VIRTUAL = ["scp01", "scp02", "scp03", "scp02-t0", "scp02-padded"]
 
 
 def pytest_generate_tests(metafunc):
@@ -51,7 +51,9 @@ class CardUnderTest:
             self.open_channel(self.level)
 
     def open_channel(self, level):
-        self.channel = self._open(lambda terms: Channel(self.link, replace(terms, level=level)))
+        self.channel = self._open(
+            lambda terms: open_channel(self.link, replace(terms, level=level))
+        )
 
     def __call__(self, text, plain=False):
         raw = bytes.fromhex(text)
@@ -81,6 +83,7 @@ def card(request, tmp_path_factory):
             settings = request.config.getoption("destroy_with")
         else:
             link = BlankCard(request.param[:5], t0=request.param.endswith("t0"))
+            link.domain.pads_empty = request.param.endswith("padded")
             settings = write_settings(tmp_path_factory.mktemp("station"))
         yield CardUnderTest(link, Settings(settings))
 

@@ -8,12 +8,15 @@ import pytest
 
 from handlerd.cards import apdu, channel, keys, scp
 from handlerd.cards.channel import Channel, Terms
+from handlerd.cards.enroller import Enroller
 from handlerd.cards.keys import Keys
 from handlerd.cards.manager import AID, Manager
 from handlerd.errors import Failure
+from handlerd.trust.certificates import to_der
 from handlerd.virtual.chip import parse
-from tests.support.cards import refused
-from tests.support.station import KEY_LINES, KEYS, BlankCard, write_secret
+from handlerd.virtual.security import SecurityDomain
+from tests.support.cards import PIN, Card, refused
+from tests.support.station import APPLET, KEY_LINES, KEYS, BlankCard, write_secret
 
 PUBLISHED = Path(__file__).parents[3] / "shared/vectors/scp.json"
 VECTORS = json.loads(PUBLISHED.read_text())["vectors"] if PUBLISHED.exists() else []
@@ -168,3 +171,36 @@ def test_mistake_in_a_key_file_is_named_without_showing_a_key(tmp_path, text, pr
     with refused(Failure.BAD_SETUP, problem) as caught:
         keys.load(write_secret(tmp_path / "keys", text))
     assert "0123456789" not in str(caught.value)
+
+
+@pytest.mark.parametrize("pads_empty", [False, True, None])
+def test_login_works_with_each_form_of_an_empty_command(pads_empty):
+    card = Card("enroller")
+    card.applet.domain = domain = SecurityDomain("scp02", KEYS)
+    domain.pads_empty = pads_empty
+    enroller = Enroller(card, APPLET, lambda: Terms(KEYS, "scp02"))
+    assert apdu.send(card, apdu.select(APPLET)).ok
+    assert enroller.tries_left() is None
+    enroller.verify(PIN)
+    assert (enroller.certificate(), domain.failures) == (to_der(card.certificate), 0)
+
+
+@pytest.mark.parametrize("pads_empty", [False, True])
+def test_virtual_card_takes_both_forms(pads_empty):
+    card = BlankCard("scp02")
+    assert apdu.send(card, apdu.select(AID, le=0)).ok
+    answer = Channel(card, Terms(KEYS, "scp02"), pads_empty).send(apdu.Command(0x80, 0x3E))
+    assert (answer.status, len(card.commands[-1])) == (0x6D00, 21 if pads_empty else 13)
+
+
+@pytest.mark.parametrize("protocol", scp.PROTOCOLS)
+def test_lost_channel_is_not_taken_for_a_state_of_the_pin(protocol):
+    card = Card("enroller")
+    card.applet.domain = domain = SecurityDomain(protocol, KEYS)
+    enroller = Enroller(card, APPLET, lambda: Terms(KEYS, protocol))
+    assert apdu.send(card, apdu.select(APPLET)).ok
+    for step in (enroller.certificate, lambda: enroller.verify(PIN)):
+        enroller.verify(PIN)
+        domain.close()
+        with refused(Failure.CARD_ERROR, "it has ended the secure channel"):
+            step()
