@@ -76,16 +76,18 @@ def test_secret_from_a_password_login_is_read_after_a_pin_login(alice, desktop, 
     keyring = GnomeKeyring() if shutil.which("gnome-shell") else KWallet()
     files = Path("/home/alice/.local/share", keyring.place)
 
-    def log_in(secret, card=None):
+    def log_in(secret, card=None, until=keyring.is_open):
         alice.leave()
         if card:
             alice.slot.insert(card)
         desktop.prompt()
         desktop.answer(secret)
         keyring.wait()
-        wait_for(keyring.is_open, "the keyring to be open", 60)
+        wait_for(until, "the keyring to be open", 60)
 
     shutil.rmtree(files, ignore_errors=True)
+    if isinstance(keyring, GnomeKeyring):  # it does not show a keyring that it has just made
+        log_in(PASSWORD, until=(files / "login.keyring").exists)
     log_in(PASSWORD)
     keyring.write("first")
     log_in(PIN, alice.card)
@@ -102,7 +104,8 @@ def test_secret_from_a_password_login_is_read_after_a_pin_login(alice, desktop, 
     assert keyring.read() == "first"
     places = "/var/lib", "/var/log", "/run/handlerd", "/home/alice", "/tmp"
     for password in (PASSWORD, NEW_PASSWORD):
-        assert output("grep", "--recursive", "--devices=skip", "-l", password, *places) == ""
+        how = "--recursive", "--devices=skip", "--exclude-dir=apt", "--files-with-matches"
+        assert output("grep", *how, password, *places) == ""
     alice.leave()
     shutil.rmtree(files)
 

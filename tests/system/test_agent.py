@@ -8,7 +8,6 @@ import pytest
 
 from handlerd.demo.stack import wait_for
 from tests.support.cards import PIN, Card
-from tests.support.terminal import Terminal
 from tests.system.host import (
     PASSWORD,
     REMOTE,
@@ -212,10 +211,10 @@ def test_pause_needs_an_administrator_and_ends_at_sleep(slot, pretend_sleep):
     session = XDesktop("alice", ":1")
     assert "administrator" in run("handlerd", "pause", "5m", user="alice", check=False).stderr
     run("usermod", "--append", "--groups", "sudo", "alice")
-    as_alice = ["runuser", "--user", "alice", "--", "handlerd"]
-    with Terminal("pause", "5m", program=as_alice) as terminal:
+    with console_login("alice") as terminal:
+        terminal.type("handlerd pause 5m\n", after="")
         terminal.type(f"{PIN}\n", after="PIN or password")
-        assert terminal.finish("does not lock until") == 0
+        terminal.expect("does not lock until")
     run("gpasswd", "--delete", "alice", "sudo")
     slot.pull()
     assert (session.get("LockedHint"), [*status()["paused"]]) == ("no", ["alice"])

@@ -136,6 +136,7 @@ def keyring(slot):
         return Path("/run/keyring").read_text().rstrip("\0")
 
     yield opened
+    run("rm", "--force", "/etc/pam.d/greeter", "/etc/pam.d/finger")
     run("pam-auth-update", "--disable", "handlerd-keyring")
     run("find", "/var/lib/handlerd/keyring", "-type", "f", "-delete")
     run("chpasswd", stdin=f"alice:{PASSWORD}\n")

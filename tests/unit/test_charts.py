@@ -92,6 +92,7 @@ def login_outcome(state, row):
         "ask_anyway": None,
         "handler_next": Mechanism("sensor"),
         "ready": events.Ready(3),
+        "proved": events.Proved(),
         "declined": events.Refused(refusal, pin_sent=False),
         "card_left": events.Refused(refusal, pin_sent=False),
     }.get(row.split()[0], refusal)
