@@ -36,7 +36,7 @@ class Channel:
     """Creating it authenticates the card and then the host, to the selected applet."""
 
     def __init__(self, link: Link, terms: Terms, pads_empty: bool = False) -> None:
-        self._link = link
+        self._link, self.pads_empty = link, pads_empty
         challenge = secrets.token_bytes(8)
         hello = Command(CLASS, Instruction.INITIALIZE_UPDATE, terms.keys.version, 0, challenge, 0)
         self._session = _start(terms, challenge, apdu.send(link, hello))

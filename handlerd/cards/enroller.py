@@ -88,6 +88,7 @@ class Enroller(Card):
         self._aid = aid
         self.terms = functools.cache(terms)
         self._channel: Channel | None = None
+        self._pads_empty: bool | None = None  # known once a channel has been open
         self._verified = False
 
     def certificate(self) -> bytes | None:
@@ -130,6 +131,8 @@ class Enroller(Card):
                 self._link, self.send(Instruction.VERIFY_PIN, 0, pin.encode())
             )
         else:
+            if (terms := self.terms()) and self._pads_empty is None:
+                self._open(terms)  # trying the forms later would clear the PIN
             if self._channel:  # a pinpad cannot wrap the PIN; the next command opens a new channel
                 self.log_out()
             response = pin.verify(_pin_format(Instruction.VERIFY_PIN))
@@ -173,15 +176,24 @@ class Enroller(Card):
         command = Command(CLASS, instruction, p1p2 >> 8, p1p2 & 0xFF, data, le)
         if (terms := self.terms()) is None:
             return apdu.send(self._link, command)
-        self._channel = self._channel or open_channel(self._link, terms)
-        response = self._channel.send(command)
+        channel = self._channel or self._open(terms)
+        response = channel.send(command)
         # The same answers can mean that the PIN is not verified, or that the channel has ended.
         refusals = Status.CONDITIONS_NOT_SATISFIED, Status.SECURITY_NOT_SATISFIED
-        is_unexpected = self._verified or instruction is Instruction.VERIFY_PIN
-        if is_unexpected and response.status in refusals and not _gets_through(self._channel):
+        takes_pin = instruction in (Instruction.VERIFY_PIN, Instruction.SET_PIN)
+        is_unexpected = self._verified or takes_pin
+        if is_unexpected and response.status in refusals and not _gets_through(channel):
             self._verified, self._channel = False, None
             raise card_error("it has ended the secure channel")
         return response
+
+    def _open(self, terms: Terms) -> Channel:
+        if self._pads_empty is None:
+            self._channel = open_channel(self._link, terms)
+        else:
+            self._channel = Channel(self._link, terms, self._pads_empty)
+        self._pads_empty = self._channel.pads_empty
+        return self._channel
 
     def _probe(self) -> int:
         """Needs no secure channel, so it never adds to the card's count of failed handshakes."""

@@ -197,7 +197,7 @@ public final class Enroller extends Applet {
         if (secured) {
             try {
                 size = (short) (channel.unwrap(buffer, (short) 0, (short) (DATA + size)) - DATA);
-            } catch (ISOException refused) {
+            } catch (RuntimeException refused) {
                 closeChannel();
                 ISOException.throwIt(NOT_READY);
             }
