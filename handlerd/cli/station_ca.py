@@ -93,6 +93,8 @@ def _publish(ca: Authority, arguments: argparse.Namespace) -> None:
     crl = ca.publish(arguments.days)
     what = f"Wrote {arguments.station.crl} with {len(crl)} revoked"
     print(printable(f"{what}; it goes stale on {crl.next_update_utc:%Y-%m-%d}."))
+    if arguments.station.crl_url and arguments.station.crl.suffix.lower() == ".pem":
+        print("It is PEM, and other programs want DER at crlUrl: `openssl crl -outform der`.")
 
 
 def _passphrase(arguments: argparse.Namespace, new: bool) -> bytes:

@@ -31,9 +31,9 @@ secureChannel=yes
 cacertFname=cacert.pem
 cakeyFname=cakey.pem
 serialFname=serial
-crlFname=crl.pem
+crlFname=ca.crl
 # Where you will publish the CRL. Certificates name it, and `handlerd refresh` fetches it.
-#crlUrl=http://pki.example.com/crl.pem
+#crlUrl=http://pki.example.com/ca.crl
 """
 
 

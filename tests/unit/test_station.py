@@ -16,7 +16,7 @@ from handlerd.station import authority, cap
 from handlerd.station.holder import Holder
 from handlerd.station.personalization import Bench
 from handlerd.station.register import Register, spell
-from handlerd.station.settings import Settings
+from handlerd.station.settings import TEMPLATE, Settings
 from handlerd.trust import certificates
 from handlerd.trust.reading import bundles
 from handlerd.virtual.chip import Pin
@@ -249,3 +249,13 @@ def test_request_for_an_outside_ca_and_its_answer(office, tmp_path, key):
 def test_bad_name_is_refused(names):
     with refused(Failure.BAD_SETUP, "is not a"):
         Holder.named(**{"user": "alice"} | names)
+
+
+def test_new_station_publishes_its_crl_in_der(tmp_path):
+    (path := tmp_path / "certenroller.conf").write_text(TEMPLATE.replace("#crlUrl", "crlUrl"))
+    path.chmod(0o600)
+    station = Settings(path)
+    openssl(tmp_path, "req -x509 -newkey rsa -noenc -subj /CN=CA -keyout cakey.pem -out cacert.pem")
+    authority.Authority(station, bytes).publish(1)
+    served = station.crl_url.rpartition("/")[2]
+    assert x509.load_der_x509_crl((tmp_path / served).read_bytes()).next_update_utc
