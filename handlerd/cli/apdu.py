@@ -1,12 +1,14 @@
 """Send commands to a card, in one transaction. Each line is an APDU in hexadecimal, or `reset`, or
 for the reader itself `reader HEX` (MCT reader direct), `mct SAD DAD HEX` (MCT universal) or
-`escape HEX`; # begins a comment. Nothing is sent unless every line can be read. The exit status
-is 1 if a status word was not 9000."""
+`escape HEX`; # begins a comment. As in scriptor's files, a backslash continues a line and `exit`
+ends the script. Nothing is sent unless every line can be read. The exit status is 1 if a status
+word was not 9000."""
 
 import argparse
 import json
 import re
 import sys
+from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -69,9 +71,7 @@ def execute(arguments: argparse.Namespace) -> int:
 def parse(text: str, source: str) -> list[tuple[str, bytes]]:
     """A line may hold a PIN, so no error repeats it."""
     steps = []
-    for number, line in enumerate(text.split("\n"), 1):
-        if not (words := re.split(r"#|//", line)[0].lower().split()):
-            continue
+    for number, words in _commands(text, source):
         kind = words.pop(0) if words[0] in _SIZES else "apdu"
         try:
             data = bytes.fromhex(re.sub(r"0x|[:,;]", " ", " ".join(words)))
@@ -84,6 +84,20 @@ def parse(text: str, source: str) -> list[tuple[str, bytes]]:
     if not steps:
         raise bad_setup(f"{source}: holds no command")
     return steps
+
+
+def _commands(text: str, source: str) -> Iterator[tuple[int, list[str]]]:
+    words: list[str] = []
+    for number, line in enumerate(text.split("\n"), 1):
+        bare = re.split(r"#|//", line)[0].lower().strip()
+        if bare == "exit":
+            break
+        words += bare.removesuffix("\\").split()
+        if bare and words and not bare.endswith("\\"):
+            yield number, words
+            words = []
+    if words:
+        raise bad_setup(f"{source}: the last command ends in a backslash, and is not continued")
 
 
 def _send(connection: Connection, kind: str, data: bytes, usb_id: str) -> bytes:
