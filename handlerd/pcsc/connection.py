@@ -110,7 +110,7 @@ class Connection:
     @property
     def features(self) -> Features:
         # Not a cached_property: in Python 3.11 its one lock would make all readers wait for this.
-        self._features = self._features or Features(self._control)
+        self._features = self._features or Features(self.control)
         return self._features
 
     @property
@@ -141,7 +141,7 @@ class Connection:
         check(code)
         self.check_insertion()
 
-    def _control(self, code: int, data: bytes) -> bytes:
+    def control(self, code: int, data: bytes) -> bytes:
         if self._counter is not None:  # pcscd lets a control through whatever the card has done
             self.check_insertion()
         result, answer = scard.SCardControl(self._handle, code, list(data))

@@ -40,6 +40,7 @@ class Keypad:
         with self._changed:
             if not (request := self._wanted()):
                 return
+            most = request.longest(len(self._pins) - 1)
             if key == CANCEL:
                 self._end(Outcome.CANCELLED, Pressed.CANCEL)
             elif key == BACKSPACE:
@@ -48,10 +49,10 @@ class Keypad:
             elif key == OK and request.validation & Validation.OK_KEY:
                 self._pressed.append(Pressed.OK)
                 self._complete(request)
-            elif key.isascii() and key.isdigit() and len(self._pins[-1]) <= request.most:
+            elif key.isascii() and key.isdigit() and len(self._pins[-1]) <= most:
                 self._pins[-1] += key
                 self._pressed.append(Pressed.DIGIT)
-                if len(self._pins[-1]) == request.most and request.validation & Validation.FULL:
+                if len(self._pins[-1]) == most and request.validation & Validation.FULL:
                     self._complete(request)
 
     def next_key(self) -> Pressed:
@@ -88,7 +89,8 @@ class Keypad:
         self._deadline = time.monotonic() + seconds
 
     def _complete(self, request: PinRequest) -> None:
-        if not max(request.fewest, 1) <= len(self._pins[-1]) <= request.most:
+        most = request.longest(len(self._pins) - 1)
+        if not max(request.fewest, 1) <= len(self._pins[-1]) <= most:
             self._end(Outcome.LENGTH, Pressed.ABORTED)
         elif len(self._pins) < len(request.prompts):
             self._next_pin(request)

@@ -8,12 +8,14 @@ from handlerd.pcsc.part10 import Validation
 
 # Only these get a PIN put in: ISO's commands and the Enroller's, each after the prompts that say
 # what it does. With any other, a host could have the card repeat the PIN, or set one of its own.
-_PINS_IN: dict[tuple[int, ...], tuple[str, ...]] = {
-    (0x00, 0x20): ("PIN",),
-    (0x90, 0x32): ("PIN",),
-    (0x90, 0x34): ("New PIN",),
+_PINS_IN: dict[bytes, tuple[str, ...]] = {
+    b"\x00\x20": ("PIN",),
+    b"\x00\x24": ("Old PIN", "New PIN"),
+    b"\x00\x2c\x00": ("PUK", "New PIN"),
+    b"\x00\x2c\x01": ("PUK",),
+    b"\x90\x32": ("PIN",),
+    b"\x90\x34": ("New PIN",),
 }
-_PINS_IN[0x00, 0x24] = ("Old PIN", "New PIN")
 _BCD, _ASCII, _FROM_THE_RIGHT, _IN_BYTES = 1, 2, 0x04, 0x80
 _MAX_DIGITS = 16
 
@@ -32,32 +34,51 @@ class PinRequest:
     fewest: int
     validation: int
     command: bytes
-    prompts: tuple[str, ...] = ("PIN",)
     offsets: tuple[int, ...] = (0,)  # of each PIN that goes to the card, in the command's data
+    repeats: bool = False  # the last of them is typed twice
 
     def __post_init__(self) -> None:
         if not (
-            _PINS_IN.get(tuple(self.command[:2])) == self.prompts[: len(self.offsets)]
-            and (len(self.offsets) == 1 or self.offsets[1] - self.offsets[0] >= self.block % 16)
+            len(self._names) == len(self.offsets)
+            and (len(self.offsets) == 1 or self.offsets[1] - self.offsets[0] >= self._room(0))
             and len(self.command) >= 4
-            and 1 <= self.most <= _MAX_DIGITS
-            and self.fewest <= self.most
             and self.validation & ~Validation(0)
             and self.form & 3 <= _ASCII
+            and all(max(self.fewest, 1) <= self.longest(n) for n in range(len(self.offsets)))
         ):
             raise BadRequest
-        self.fill(["9" * self.most] * len(self.offsets))
+        self.fill(["9" * self.longest(n) for n in range(len(self.offsets))])
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return _PINS_IN.get(self.command[:2]) or _PINS_IN.get(self.command[:3], ())
+
+    @property
+    def prompts(self) -> tuple[str, ...]:
+        return self._names + (f"{self._names[-1]} again",) * self.repeats
+
+    def longest(self, entry: int) -> int:
+        """A host may allow more digits than its PIN block holds."""
+        room = self._room(min(entry, len(self.offsets) - 1)) * (2 if self.form & 3 == _BCD else 1)
+        return min(self.most, _MAX_DIGITS, room or _MAX_DIGITS)
+
+    def _room(self, entry: int) -> int:
+        """In bytes; 0 if the PIN is added at the end. Without a block, FF bytes mark the room, and
+        the host may have put its own part of the PIN after them ("PIN merge")."""
+        start, end, *_ = (*self.offsets, 255)[entry:]
+        data = self.command[5:][start:end]
+        return self.block % 16 or len(data) - len(data.lstrip(b"\xff"))
 
     def fill(self, pins: list[str]) -> bytes:
         """The command with these PINs in it. It is worked on as a string of bits."""
         bits = "".join(f"{byte:08b}" for byte in self.command[5:])
         place = (self.form >> 3 & 15) * (8 if self.form & _IN_BYTES else 1)
         length_place = (self.length_form & 15) * (8 if self.length_form & 0x10 else 1)
-        length_bits, room = divmod(self.block, 16)
+        length_bits = self.block // 16
         width, zero = {_BCD: (4, 0), _ASCII: (8, 0x30)}.get(self.form & 3, (8, 0))
-        for pin, offset in zip(pins, self.offsets, strict=False):
+        for entry, (pin, offset) in enumerate(zip(pins, self.offsets, strict=False)):
             digits = "".join(f"{zero + int(digit):0{width}b}" for digit in pin)
-            if not room:  # the PIN is as long as it is, and follows what is there
+            if not (room := self._room(entry)):
                 bits += digits + "1" * (len(digits) % 8)
                 continue
             start = offset * 8 + place
@@ -99,10 +120,9 @@ def to_modify(data: bytes) -> PinRequest:
     fields, command = _split(part10.MODIFY, data)
     seconds, _, form, block, length, old, new, most, fewest, asked, validation, *_ = fields
     with_old, twice = bool(asked & part10.ASK_OLD), bool(asked & part10.CONFIRM_NEW)
-    prompts = ("Old PIN",) * with_old + ("New PIN",) + ("New PIN again",) * twice
     offsets = (old,) * with_old + (new,)
     return PinRequest(
-        seconds, form, block, length, most, fewest, validation, command, prompts, offsets
+        seconds, form, block, length, most, fewest, validation, command, offsets, twice
     )
 
 

@@ -3,10 +3,11 @@
 import threading
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 from handlerd.errors import Refusal
 from handlerd.pcsc import part10
+from handlerd.pcsc.features import Features
 from handlerd.pcsc.part10 import Feature, Outcome, Property, Validation
 from handlerd.token import pin_request, wire
 from handlerd.token.keypad import Keypad
@@ -23,6 +24,20 @@ _SIZES = {
     Property.PRODUCT: 2,
 }
 _Parser = Callable[[bytes], PinRequest]
+_PARSERS: dict[Feature, _Parser | None] = {
+    **dict.fromkeys((Feature.VERIFY_PIN_START, Feature.VERIFY_PIN_DIRECT), pin_request.to_verify),
+    **dict.fromkeys((Feature.MODIFY_PIN_START, Feature.MODIFY_PIN_DIRECT), pin_request.to_modify),
+    **dict.fromkeys((Feature.VERIFY_PIN_FINISH, Feature.MODIFY_PIN_FINISH, Feature.ABORT)),
+    **dict.fromkeys((Feature.GET_KEY_PRESSED, Feature.IFD_PIN_PROPERTIES)),
+}
+_OF_A_PAD = Property.LCD_LAYOUT, Property.VALIDATION, Property.MIN_PIN_SIZE, Property.MAX_PIN_SIZE
+
+
+@runtime_checkable
+class InReader(Protocol):
+    """A card in a real reader."""
+
+    pinpad: Features | None
 
 
 class _Failed(Exception):
@@ -38,7 +53,7 @@ class Reader:
         self.slot: tuple[Card | None, int] = None, 0  # with the count of its changes
         self.properties = {Property.MAX_APDU_DATA: max_apdu_data}
         self.features: dict[Feature, Callable[[bytes], bytes]] = {
-            Feature.GET_TLV_PROPERTIES: lambda _: self._describe()
+            Feature.GET_TLV_PROPERTIES: lambda _: _describe(self.properties)
         }
         self._powered: int | None = None  # the count of the card that the host has powered up
         self._changing = threading.Lock()
@@ -116,20 +131,24 @@ class Reader:
         return card.transmit(command)
 
     def _control(self, code: int, data: bytes) -> bytes:
+        features = self._features()
         if code == part10.GET_FEATURES:
             return b"".join(
-                bytes([feature, 4]) + (_FEATURE_CODES + feature).to_bytes(4)
-                for feature in self.features
+                bytes([feature, 4]) + (_FEATURE_CODES + feature).to_bytes(4) for feature in features
             )
-        if code - _FEATURE_CODES not in self.features:
+        if code - _FEATURE_CODES not in features:
             raise _Failed(Code.NOT_SUPPORTED)
-        return self.features[Feature(code - _FEATURE_CODES)](data)
+        return features[Feature(code - _FEATURE_CODES)](data)
 
-    def _describe(self) -> bytes:
-        return b"".join(
-            bytes([tag, size := _SIZES.get(tag, 1)]) + value.to_bytes(size, "little")
-            for tag, value in self.properties.items()
-        )
+    def _features(self) -> dict[Feature, Callable[[bytes], bytes]]:
+        """The pinpad of a real reader comes before our keypad, which it may not even allow."""
+        if not isinstance(card := self.slot[0], InReader) or not (pad := card.pinpad):
+            return self.features
+        known = {tag: pad.properties[tag] for tag in _OF_A_PAD if tag in pad.properties}
+        offered: dict[Feature, Callable[[bytes], bytes]] = {
+            feature: partial(_pass_on, pad, feature) for feature in _PARSERS if pad.has(feature)
+        }
+        return offered | {Feature.GET_TLV_PROPERTIES: lambda _: _describe(self.properties | known)}
 
     # The keypad.
 
@@ -171,3 +190,20 @@ class Reader:
         assert self.keypad
         result = self.keypad.finish()
         return result.to_bytes(2) if isinstance(result, Outcome) else self._transmit(result)[-2:]
+
+
+def _describe(properties: dict[Property, int]) -> bytes:
+    return b"".join(
+        bytes([tag, size := _SIZES.get(tag, 1)]) + (value % 256**size).to_bytes(size, "little")
+        for tag, value in properties.items()
+    )
+
+
+def _pass_on(pad: Features, feature: Feature, data: bytes) -> bytes:
+    """Only what our own keypad would accept."""
+    try:
+        if parse := _PARSERS[feature]:
+            parse(data)
+    except BadRequest:
+        return Outcome.BAD_PARAMETER.to_bytes(2)
+    return pad.use(feature, data)

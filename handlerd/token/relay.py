@@ -7,6 +7,8 @@ from contextlib import ExitStack
 from handlerd.errors import Refusal
 from handlerd.machine.events import Blinded, Observed, Slot
 from handlerd.pcsc.connection import Connection
+from handlerd.pcsc.features import Features
+from handlerd.pcsc.pinpad import has_pinpad
 from handlerd.pcsc.watcher import Watcher
 from handlerd.token.reader import Reader
 from handlerd.worker import Worker
@@ -21,6 +23,15 @@ class _HeldCard:
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
         self._turn = threading.Lock()
+        self.pinpad: Features | None = None
+
+    def look_for_pinpad(self) -> None:
+        features = Features(self._control)
+        self.pinpad = features if has_pinpad(features) else None
+
+    def _control(self, code: int, data: bytes) -> bytes:
+        with self._turn:
+            return self._connection.control(code, data)
 
     @property
     def atr(self) -> bytes:
@@ -78,7 +89,9 @@ class Relay:
     def _connect(self, counter: int, held: ExitStack) -> _HeldCard | None:
         try:  # its ATR comes with the first reset
             card = _HeldCard(Connection(self._name, counter, exclusive=True))
+            held.callback(card.close)
+            card.look_for_pinpad()
         except Refusal:
+            held.close()
             return None
-        held.callback(card.close)
         return card

@@ -156,9 +156,46 @@ def test_pin_request(data):
             request = parse(data)
         except pin_request.BadRequest:
             continue
-        for digits in (max(request.fewest, 1), request.most):
-            command = request.fill(["7" * digits] * 3)
+        for sizes in ([max(request.fewest, 1)] * 3, map(request.longest, range(3))):
+            command = request.fill(["7" * size for size in sizes])
             assert (command[:4], command[4]) == (request.command[:4], len(command) - 5)
+
+
+def typed(request, *entries):
+    keypad = Keypad()
+    keypad.start(request)
+    for key in "".join(f"{entry}\n" for entry in entries):
+        keypad.press(key)
+    return keypad.finish()
+
+
+def test_host_may_allow_more_digits_than_its_block_holds():
+    request = pin_request.to_verify(PIV_VERIFY.replace(h("0806"), h("1004")))
+    assert typed(request, "12345678") == h("0020008008") + b"12345678"
+    assert typed(request, "123456789") == part10.Outcome.LENGTH
+
+
+def test_unblocking_and_the_blogs_examples_of_pin_merge():
+    request = pin_request.to_modify(PIV_MODIFY.replace(h("00240080"), h("002C0080")))
+    assert request.prompts == ("PUK", "New PIN", "New PIN again")
+    assert typed(request, "12345678", *["654321"] * 2)[5:] == b"12345678654321\xff\xff"
+    first = "1E1E0200000000080400020116080000000000000D000000 002C018108 FFFFFFFF31323334"
+    assert typed(pin_request.to_modify(h(first)), "5678") == h("002C018108") + b"56781234"
+    second = "1E1E02000000080804030203160800000000000015000000 002C008110 FFFFFFFF31323334"
+    request = pin_request.to_modify(h(second + "FF" * 8))
+    assert typed(request, "5678", *["4321"] * 2)[5:] == b"567812344321" + b"\xff" * 4
+    with pytest.raises(pin_request.BadRequest):  # the host would choose the new PIN
+        pin_request.to_verify(PIV_VERIFY.replace(h("00200080"), h("002C0080")))
+
+
+def test_scriptors_files():
+    text = (
+        "#!/usr/bin/env scriptor\nRESET\n00 A4 04 00 02\\\n\n# name\n3F 00\n00B00000\nexit\nnotes"
+    )
+    steps = [("reset", b""), ("apdu", h("00A40400023F00")), ("apdu", h("00B00000"))]
+    assert script.parse(text, "x") == steps
+    with pytest.raises(Refusal, match="not continued"):
+        script.parse("00 A4 04 00 \\\n", "x")
 
 
 def test_pin_blocks_and_our_own_requests():
