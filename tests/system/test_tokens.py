@@ -1,7 +1,10 @@
 """A vendor's module inside the daemon's sandbox, and `setup` from a token to a tested lock."""
 
+import socket
 from pathlib import Path
 
+from handlerd.demo.stack import wait_for
+from handlerd.token import wire
 from tests.support.cac import OPENSC, Cac
 from tests.support.cards import CA, PIN, openpgp_card
 from tests.support.terminal import Terminal
@@ -62,3 +65,17 @@ def test_prompt_that_starts_during_a_restart_takes_the_pin(slot):
     run("systemctl", "stop", "handlerd")
     run("systemctl", "start", "--no-block", "handlerd")
     authenticate("alice", PIN)
+
+
+def test_unit_makes_this_machine_a_token(slot):
+    unit = r"handlerd-token@00\x2001.service"
+    drop_in = Path("/run/systemd/system/handlerd-token@.service.d/socket.conf")
+    drop_in.parent.mkdir()
+    drop_in.write_text('[Service]\nEnvironment="OPTIONS=--socket /run/handlerd-token/sock"\n')
+    run("systemctl", "start", unit)
+    wait_for(Path("/run/handlerd-token/sock").exists, "the token to listen")
+    with socket.socket(socket.AF_UNIX) as link:
+        link.connect("/run/handlerd-token/sock")
+        link.sendall(wire.encode(wire.REQUESTS, wire.Function.PRESENCE, 0))
+        assert wire.decode(wire.REPLIES, link.recv(100))[1] == [wire.Code.NOT_PRESENT]
+    run("systemctl", "stop", unit)
