@@ -137,6 +137,9 @@ class Attempts:
         return Caller(own_account, remote, at_seat)
 
     def _prompt(self, caller: str, attempt: _Attempt, prompt: Prompt) -> None:
+        if prompt.ask is Ask.KEYS:  # which is no question, and has no limit
+            self._show(caller, prompt)
+            return
         attempt.asked, attempt.prompts = prompt.ask, attempt.prompts + 1
         if attempt.prompts <= MAX_PROMPTS or prompt.ask in _FOR_PROGRAMS:
             self._show(caller, _translated(prompt, attempt.translate))

@@ -107,7 +107,7 @@ class Client:
 
         self._connection.on_signal.append(on_signal)
         options = {"wait": Variant("b", wait), "level": Variant("u", level)}
-        options |= dict.fromkeys(("late-notices", "pin-only"), Variant("b", True))
+        options |= dict.fromkeys(("late-notices", "pin-only", "keys"), Variant("b", True))
         tasks = [
             asyncio.create_task(self._call("Login", "sa{sv}", user, options, timeout=None)),
             asyncio.create_task(converse()),

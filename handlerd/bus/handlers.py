@@ -10,8 +10,10 @@ from handlerd.bus.connection import BUS, BusError, Connection, bus_method, owner
 from handlerd.errors import Failure, Refusal
 from handlerd.machine import events
 from handlerd.mechanism import Ladder, Mechanism
+from handlerd.text import printable
 
 _PING_SECONDS = 5.0
+_MAX_TEXT = 200
 
 
 class Handlers:
@@ -47,11 +49,20 @@ class Handlers:
 
     def report(self, sender: str, name: str, user: str, success: bool) -> None:
         """It waits for nothing, so reports count in the order in which they were sent."""
+        self._post(events.Reported(self._spoken_for(sender, name, user), user, success))
+
+    def say(self, sender: str, name: str, user: str, text: str, is_question: bool) -> None:
+        mechanism = self._spoken_for(sender, name, user)
+        if len(text) > _MAX_TEXT:
+            raise Refusal(Failure.LIMIT_EXCEEDED, f"A text has at most {_MAX_TEXT} characters.")
+        self._post(events.HandlerSpoke(mechanism, user, printable(text), is_question))
+
+    def _spoken_for(self, sender: str, name: str, user: str) -> Mechanism:
         if not (mechanism := self._listed(name)) or self._registered.get(mechanism) != sender:
             raise _denied()
         if not 0 < len(user) <= accounts.MAX_NAME:
             raise Refusal(Failure.UNKNOWN_USER, "A report is about one account.")
-        self._post(events.Reported(mechanism, user, success))
+        return mechanism
 
     def left(self, sender: str) -> None:
         if sender in self._followed:

@@ -119,6 +119,7 @@
         keyring (b): The caller is starting a session, and wants the "password" prompt. Ignored
           unless it is root, and its service is neither a lock screen nor a program such as sudo.
         ticket (b): The caller wants the "ticket" prompt. Ignored for a program such as sudo.
+        keys (b): The caller wants "keys" prompts.
 
       The PIN goes to the card that is in when it is entered, so the card may be reinserted, and
       the machine may sleep, while "enter-pin" or "last-try" is open.
@@ -271,6 +272,26 @@
       <arg name="user" type="s"/>
     </signal>
 
+    <!--
+      Show a text of up to 200 characters in each login of this account that waits for the handler.
+      A question is asked with hidden input, and its answer comes as HandlerAnswered. It fails a
+      login through PAM that names no level, since a lock screen may answer with the password.
+      Errors: PermissionDenied, UnknownUser, LimitExceeded.
+    -->
+    <method name="Say">
+      <arg name="mechanism" type="s" direction="in"/>
+      <arg name="user" type="s" direction="in"/>
+      <arg name="text" type="s" direction="in"/>
+      <arg name="is_question" type="b" direction="in"/>
+    </method>
+
+    <!-- Sent only to the handler. The login goes on waiting for its Report. -->
+    <signal name="HandlerAnswered">
+      <arg name="mechanism" type="s"/>
+      <arg name="user" type="s"/>
+      <arg name="answer" type="s"/>
+    </signal>
+
     <!-- With configured levels, it comes before the Unauthenticated that explains a fall. -->
     <signal name="LevelChanged">
       <arg name="user" type="s"/>
@@ -336,6 +357,7 @@
       wrong-card   No inserted card will do. Needs no answer.
       enter-pin    Answer with EnterPin or Cancel.
       use-pinpad   The reader is asking for the PIN. Needs no answer; Cancel works.
+      keys         With keys: a star for each digit so far, on a pinpad that has no display.
       use-handler  An outside handler is at work. Needs no answer.
       long-pin     With or-password, before enter-pin: the PIN may have more than 8 bytes. Without
                    this, a longer answer is a password and need not be sent. It has no text.

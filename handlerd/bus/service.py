@@ -30,7 +30,7 @@ from handlerd.mechanism import Ladder, Mechanism
 MAX_PENDING = 64  # calls of one connection
 _MAY_PAUSE = "org.handlerd.pause"
 _LOGIN_OPTIONS = {"level": "u", "for-uid": "u", "service": "s", "language": "s"} | dict.fromkeys(
-    ("wait", "or-password", "pin-only", "late-notices", "pinpad", "keyring", "ticket"), "b"
+    ("wait", "or-password", "pin-only", "late-notices", "pinpad", "keyring", "ticket", "keys"), "b"
 )
 
 _XML = resources.files(__package__).joinpath(f"{NAME}.xml").read_text()
@@ -108,6 +108,7 @@ class Service:
             "Reload": self._reload,
             "RegisterHandler": self._register_handler,
             "Report": self._report,
+            "Say": self._say,
             "Introspect": self._introspect,
             "Get": self._get,
             "GetAll": self._get_all,
@@ -143,6 +144,10 @@ class Service:
         if speaker := self._outside.speaker(mechanism):
             self.emit("HandlerAsked", mechanism.name, user, to=speaker)
         return bool(speaker)
+
+    def answer_handler(self, mechanism: Mechanism, user: str, text: str) -> None:
+        if speaker := self._outside.speaker(mechanism):
+            self.emit("HandlerAnswered", mechanism.name, user, text, to=speaker)
 
     def publish(self) -> dict[str, Any]:
         """Announce the properties that have changed, and return them."""
@@ -312,6 +317,9 @@ class Service:
 
     async def _report(self, call: Message, mechanism: str, user: str, success: bool) -> None:
         self._outside.report(call.sender, mechanism, user, success)
+
+    async def _say(self, call: Message, name: str, user: str, text: str, question: bool) -> None:
+        self._outside.say(call.sender, name, user, text, question)
 
     # The standard interfaces.
 

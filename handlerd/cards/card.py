@@ -76,6 +76,7 @@ class Pad(Protocol):
     """A reader's own keypad. It gives the card's answer, or raises a Refusal of its own."""
 
     can_abort: bool
+    can_modify: bool
 
     def verify(self, form: PinFormat) -> Response: ...
 

@@ -37,7 +37,7 @@ _LONGEST_PIN = 127
 class _ModulesPad:
     """A `Pad` that only says that the module will have the reader ask for the PIN."""
 
-    can_abort = False
+    can_abort = can_modify = False
 
     def verify(self, form: PinFormat) -> Response:
         raise TypeError("the module does that")

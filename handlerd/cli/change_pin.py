@@ -14,6 +14,7 @@ from handlerd.cli.inserted import InsertedCard
 from handlerd.config.values import PROFILES
 from handlerd.errors import Refusal
 from handlerd.machine.login.entry import Shape
+from handlerd.pcsc import pinpad
 from handlerd.trust.proof import check_last_try
 
 
@@ -28,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    inserted = InsertedCard(arguments.reader, config.load())
+    inserted = InsertedCard(arguments.reader, settings := config.load())
     key = inserted.first_key(arguments.profile or _profile_in_use(inserted.reader))
     with inserted.open(key) as (card, pad):
         if (tries := card.tries_left()) == 0:
@@ -36,12 +37,12 @@ def execute(arguments: argparse.Namespace) -> None:
     old = new = ""
     if arguments.pin_stdin:
         old, new = terminal.pin_from_stdin(), terminal.pin_from_stdin()
-    elif not pad:
+    elif not pinpad.for_change(pad, settings.pinpad):
         old = inserted.ask_pin(tries)
         new = terminal.ask_secret("New PIN:", "--pin-stdin", twice=True)
     confirmed = tries == 1 and not arguments.pin_stdin and asyncio.run(terminal.confirm_last_try())
     with inserted.open(key) as (card, pad):
-        pin = inserted.choose(old, pad)
+        pin = inserted.choose(old, pinpad.for_change(pad, settings.pinpad))
         for typed in (old, new) if isinstance(pin, str) else ():
             card.check_pin(typed)
         check_last_try(card.tries_left(), confirmed)

@@ -46,7 +46,8 @@ class InsertedCard:
         """Holds a transaction, so do not keep it open while a person types at the keyboard."""
         known, link = known or self.first_key(), Connection(*self._insertion)
         with link, link.transaction(), opened(link, self._settings, known) as card:
-            yield card, pinpad.choose(link.features, self._settings.pinpad, self._abandoned, card)
+            setting, show = self._settings.pinpad, terminal.show_keys
+            yield card, pinpad.choose(link.features, setting, self._abandoned, card, show)
 
     def choose(self, typed: str, pad: Pad | None) -> str | Pad:
         return pinpad.pin_or_pad(typed, pad, self._settings.pinpad)

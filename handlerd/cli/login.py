@@ -58,5 +58,8 @@ async def _answer(question: Question) -> str | None:
         return await terminal.ask_pin(question.text)
     if question.kind == Ask.LAST_TRY:
         return "" if await terminal.confirm_last_try() else None
-    print(printable(question.text), file=sys.stderr)
+    if question.kind == Ask.KEYS:
+        terminal.show_keys(len(question.text))
+    else:
+        print(printable(question.text), file=sys.stderr)
     return None

@@ -3,6 +3,7 @@
 import argparse
 import json
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,15 +12,18 @@ from typing import BinaryIO
 from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding
 
+from handlerd import config
 from handlerd.cards import enroller
 from handlerd.cards.apdu import Link
-from handlerd.cards.card import Key
+from handlerd.cards.card import Key, Pad
 from handlerd.cli import station_ca, terminal
+from handlerd.pcsc import pinpad
 from handlerd.pcsc.connection import Connection
 from handlerd.pcsc.selection import choose_card
 from handlerd.station.holder import Holder
 from handlerd.station.personalization import Bench
-from handlerd.text import printable
+from handlerd.station.writer import Writer
+from handlerd.text import pad_prompt, printable
 from handlerd.trust.certificates import to_pem
 from handlerd.trust.reading import bundles
 
@@ -46,13 +50,14 @@ def request(arguments: argparse.Namespace) -> None:
 def import_answer(arguments: argparse.Namespace) -> None:
     """Store the certificate that an outside CA has made for the card's key."""
     offered = bundles.load_certificates(arguments.file)
-    _show(_bench(arguments).import_certificate(offered, _pin(arguments)), arguments)
+    with _pad_or_pin(arguments) as (bench, pin):
+        _show(bench.import_certificate(offered, pin), arguments)
 
 
 def show(arguments: argparse.Namespace) -> None:
     """Show or export the card's certificate."""
-    with _new_file(arguments.output) as output:
-        certificate = _bench(arguments).read(_pin(arguments))
+    with _new_file(arguments.output) as output, _pad_or_pin(arguments) as (bench, pin):
+        certificate = bench.read(pin)
         if output:
             output.write(to_pem(certificate))
     _show(certificate, arguments)
@@ -60,15 +65,47 @@ def show(arguments: argparse.Namespace) -> None:
 
 def renew(arguments: argparse.Namespace) -> None:
     """Give the card a new key, and a new certificate with the same names."""
-    bench, authority = _bench(arguments), station_ca.open_authority(arguments)
+    authority = station_ca.open_authority(arguments)
     kind = Key(arguments.key) if arguments.key else None
-    _show(bench.renew(authority, kind, arguments.days, _pin(arguments)), arguments)
+    with _pad_or_pin(arguments) as (bench, pin):
+        _show(bench.renew(authority, kind, arguments.days, pin), arguments)
 
 
 def change_pin(arguments: argparse.Namespace) -> None:
     """Change the card's PIN."""
-    _bench(arguments).change_pin(_pin(arguments), _pin(arguments, new=True))
+    with _pad_or_pin(arguments, to_change=True) as (bench, old):
+        if isinstance(old, str):
+            bench.change_pin(old, _pin(arguments, new=True))
+        else:
+            bench.change_pin_on(old)
     print("The PIN has been changed.")
+
+
+@contextmanager
+def _pad_or_pin(
+    arguments: argparse.Namespace, to_change: bool = False
+) -> Iterator[tuple[Bench, str | Pad]]:
+    setting = config.load().pinpad
+    with Connection(*choose_card(arguments.reader)) as connection:
+
+        @contextmanager
+        def hold() -> Iterator[Link]:
+            with connection.transaction():
+                yield connection
+
+        bench = Bench(arguments.station, hold, _tell)
+        pad = pinpad.choose(connection.features, setting, threading.Event())
+        pad = pinpad.for_change(pad, setting) if to_change else pad
+        typed = _pin(arguments) if arguments.pin_stdin or not pad else ""
+        pin = pinpad.pin_or_pad(typed, pad, setting)
+        if not typed:
+            what = Writer.change_entries if to_change else "the PIN"
+            print(pad_prompt(None, what), file=sys.stderr)
+        yield bench, pin
+
+
+def _tell(step: str) -> None:
+    print(f"{step}...", file=sys.stderr)
 
 
 def _bench(arguments: argparse.Namespace) -> Bench:
@@ -79,7 +116,7 @@ def _bench(arguments: argparse.Namespace) -> Bench:
         with Connection(reader, counter) as connection, connection.transaction():
             yield connection
 
-    return Bench(arguments.station, hold, lambda step: print(f"{step}...", file=sys.stderr))
+    return Bench(arguments.station, hold, _tell)
 
 
 def _holder(arguments: argparse.Namespace) -> Holder:

@@ -144,3 +144,9 @@ def run_until_stopped(work: Coroutine[Any, Any, None]) -> None:
             await task
 
     asyncio.run(supervise())
+
+
+def show_keys(count: int) -> None:
+    """For a pinpad without a display. The cursor goes back, so the next line replaces this one."""
+    if sys.stderr.isatty():
+        print(f"\x1b[K{'*' * count}\r", end="", file=sys.stderr, flush=True)

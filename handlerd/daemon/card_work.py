@@ -88,6 +88,7 @@ class CardWork:
         abandoned: threading.Event,
         pin_sent: threading.Event,
         tell: Callable[[events.Outcome | events.TouchWanted], None],
+        show_keys: Callable[[int], None] = lambda _: None,
     ) -> None:
         """`pin_sent` is set before the last check of `abandoned`. So a caller that sets `abandoned`
         and finds `pin_sent` clear knows that the PIN will not be sent.
@@ -110,7 +111,7 @@ class CardWork:
                 self._without_retrying_bad_keys(card),
             ):
                 setting = self._config.pinpad
-                pad = pinpad.choose(connection.features, setting, abandoned, card)
+                pad = pinpad.choose(connection.features, setting, abandoned, card, show_keys)
                 examination = self._examination(card, answer, chosen, job.user)
                 if isinstance(job, Verify | VerifyOnPad):
                     pin = pinpad.pin_or_pad(text, pad, setting)

@@ -51,11 +51,15 @@ _PAUSE_AFTER_LOSS = 0.01
 @dataclass
 class _Caller:
     uid: int
-    service: str | None
+    begin: events.Begin
     prompt: Callable[[effects.Prompt], None]
     result: asyncio.Future[Refusal | None]
     work: asyncio.Task[None] | None = None
     timer: asyncio.TimerHandle | None = None
+
+    def show_keys(self, count: int) -> None:
+        if self.begin.keys and not self.result.done():
+            self.prompt(effects.Prompt(self.begin.attempt, effects.Ask.KEYS, "*" * count))
 
 
 class Daemon:
@@ -238,7 +242,7 @@ class Daemon:
         begin = await asyncio.to_thread(self._passwords.add_to, begin, seen, self._config.state_dir)
         if begin.service == GNOME:
             begin = replace(begin, last_failure=self._last_failures.pop(begin.user, None))
-        caller = _Caller(uid, begin.service, prompt, asyncio.get_running_loop().create_future())
+        caller = _Caller(uid, begin, prompt, asyncio.get_running_loop().create_future())
         self._callers[begin.attempt] = caller
         self.post(begin)
         try:
@@ -391,6 +395,8 @@ class Daemon:
                 patience = _HANDLER_SECONDS if self._service.ask_handler(mechanism, user) else 0
                 too_late = events.Unanswered(attempt, mechanism)
                 asyncio.get_running_loop().call_later(patience, self.post, too_late)
+            case effects.AnswerHandler(mechanism, user, text):
+                self._service.answer_handler(mechanism, user, text)
             case effects.CardPresented(user, reader):
                 self._service.emit("CardPresented", user, reader)
                 log.info("card presented", user=user, reader=reader)
@@ -412,7 +418,7 @@ class Daemon:
             case effects.Examine(attempt, number):
                 if (caller := self._callers[attempt]).work:
                     caller.work.cancel()
-                caller.work = self._insertions[number].examine(effect)
+                caller.work = self._insertions[number].examine(effect, caller.show_keys)
             case effects.Wait(attempt, seconds):
                 if (caller := self._callers[attempt]).timer:
                     caller.timer.cancel()
@@ -425,8 +431,8 @@ class Daemon:
                     self._journal.note_grant(user, now())
                 caller = self._callers.pop(attempt)
                 if password:
-                    self._passwords.note_typed(user, caller.service, password)
-                if refusal and shown and caller.service == GNOME:
+                    self._passwords.note_typed(user, caller.begin.service, password)
+                if refusal and shown and caller.begin.service == GNOME:
                     self._last_failures[user] = refusal
                 caller.result.set_result(refusal)
                 if caller.work:

@@ -79,9 +79,9 @@ class Insertion:
         card may have been swapped between two of pcscd's polls."""
         self._loop.call_later(_SETTLE_SECONDS, self._post, events.Doubted(self._number))
 
-    def examine(self, job: Examine) -> asyncio.Task[None]:
+    def examine(self, job: Examine, show_keys: Callable[[int], None]) -> asyncio.Task[None]:
         """If the task is cancelled before the PIN has been sent, it is never sent."""
-        return self._spawn(self._examine(job))
+        return self._spawn(self._examine(job, show_keys))
 
     async def look_up_again(self) -> None:
         # Not on the card's thread, which may be waiting for another program.
@@ -181,7 +181,7 @@ class Insertion:
             self._retry.cancel()
         self._post(event)
 
-    async def _examine(self, job: Examine) -> None:
+    async def _examine(self, job: Examine, show_keys: Callable[[int], None]) -> None:
         abandoned, pin_sent = threading.Event(), threading.Event()
         on_pad = isinstance(job, VerifyOnPad)
         told: asyncio.Future[events.Outcome] = self._loop.create_future()
@@ -202,8 +202,11 @@ class Insertion:
             def tell(news: events.Outcome | events.TouchWanted) -> None:
                 self._from_thread(lambda: take(news))
 
+            def on_key(count: int) -> None:
+                self._from_thread(partial(show_keys, count))
+
             try:
-                self._work.examine(job, abandoned, pin_sent, tell)
+                self._work.examine(job, abandoned, pin_sent, tell, on_key)
             except Exception as error:  # noqa: BLE001 - the attempt ends first, or it would retry
                 tell(events.Refused(internal_error(), pin_sent=not isinstance(job, Check)))
                 self._from_thread(partial(self._fail, error))

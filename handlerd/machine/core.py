@@ -112,6 +112,10 @@ class Core:
                 for login in self.logins.values():
                     if login.user == user:
                         login.heard(mechanism, success, "has failed")
+            case events.HandlerSpoke(mechanism, user, text, is_question):
+                for login in self.logins.values():
+                    if (login.user, login.mechanism) == (user, mechanism):
+                        login.fire("handler_asks" if is_question else "handler_says", text)
             case events.HandlerLeft(mechanism):
                 self._withdraw(lambda which, _: which == mechanism, Reason.HANDLER_LOST)
                 for login in self.logins.values():

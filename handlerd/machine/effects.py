@@ -51,6 +51,13 @@ class AskHandler:
 
 
 @dataclass(frozen=True)
+class AnswerHandler:
+    mechanism: Mechanism
+    user: str
+    text: str = field(repr=False)
+
+
+@dataclass(frozen=True)
 class Identify:
     """An insertion begins: read the card, look it up, and answer with a `Fact`."""
 
@@ -153,6 +160,7 @@ class Ask(StrEnum):
     VERDICT = "verdict"
     PASSWORD = "password"
     TICKET = "ticket"
+    KEYS = "keys"
 
 
 @dataclass(frozen=True)
@@ -189,6 +197,7 @@ Effect = (
     | OpenPgpInterrupted
     | LevelChanged
     | AskHandler
+    | AnswerHandler
     | Identify
     | Retry
     | Doubt

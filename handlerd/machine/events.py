@@ -222,6 +222,16 @@ class Reported:
 
 
 @dataclass(frozen=True)
+class HandlerSpoke:
+    """An outside handler's text for the logins of this person that wait for it."""
+
+    mechanism: Mechanism
+    user: str
+    text: str
+    is_question: bool
+
+
+@dataclass(frozen=True)
 class HandlerLeft:
     mechanism: Mechanism
 
@@ -250,6 +260,7 @@ class Begin:
     service: str | None = None  # the PAM service; such a caller is told a verdict, and obeys it
     keyring: bool = False  # give the caller the account's stored password
     ticket: bool = False  # let the caller have signatures for a Kerberos ticket
+    keys: bool = False  # the caller shows the keys pressed on a pinpad that has no display
     # Where the caller is; see login/access.py.
     remote: bool = False
     away: bool = False
@@ -340,6 +351,7 @@ Event = (
     | Deauthenticate
     | Configured
     | Reported
+    | HandlerSpoke
     | HandlerLeft
     | Unanswered
     | Begin

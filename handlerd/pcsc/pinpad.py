@@ -2,6 +2,7 @@
 
 import threading
 import time
+from collections.abc import Callable
 
 from handlerd.cards.apdu import Response
 from handlerd.cards.card import Card, Pad, PinFormat, firewalled
@@ -36,16 +37,28 @@ def has_pinpad(features: Features) -> bool:
 
 
 def choose(
-    features: Features, setting: str, abandoned: threading.Event, card: Card | None = None
+    features: Features,
+    setting: str,
+    abandoned: threading.Event,
+    card: Card | None = None,
+    show_keys: Callable[[int], None] = lambda _: None,
 ) -> Pad | None:
     """The reader's pinpad, if the setting has it used and the card can take its PIN from it."""
     if setting != "forbid":
-        pad = Pinpad(features, abandoned) if has_pinpad(features) else None
+        pad = Pinpad(features, abandoned, show_keys) if has_pinpad(features) else None
         if chosen := card.choose_pad(pad) if card else pad:
             return chosen
     if setting == "require":
         raise _required()
     return None
+
+
+def for_change(pad: Pad | None, setting: str) -> Pad | None:
+    """Many pads can only verify a PIN. The keyboard then changes it, if the setting allows."""
+    if pad and not pad.can_modify and setting == "require":
+        problem = "This reader's keypad cannot change a PIN, and the settings forbid the keyboard."
+        raise Refusal(Failure.PAD_REQUIRED, f"{problem} Use another reader.")
+    return pad if pad and pad.can_modify else None
 
 
 def pin_or_pad(typed: str, pad: Pad | None, setting: str) -> str | Pad:
@@ -60,9 +73,17 @@ def _required() -> Refusal:
 
 
 class Pinpad:
-    """A `cards.card.Pad`. Setting `abandoned` ends an entry, on a reader that allows it."""
+    """A `cards.card.Pad`. Setting `abandoned` ends an entry, on a reader that allows it.
+    On one without a display, `show_keys` is told the number of digits at each change."""
 
-    def __init__(self, features: Features, abandoned: threading.Event) -> None:
+    def __init__(
+        self,
+        features: Features,
+        abandoned: threading.Event,
+        show_keys: Callable[[int], None] = lambda _: None,
+    ) -> None:
+        self._show_keys = show_keys
+        self.can_modify = features.has(_MODIFY[0]) or features.has(*_MODIFY[1:])
         self._features = features
         self._abandoned = abandoned
         # Only an entry that uses the start and key-pressed calls can be aborted by the host.
@@ -144,6 +165,8 @@ class Pinpad:
                 break
             after: dict[int, int] = {Pressed.DIGIT: typed + 1, Pressed.BACKSPACE: typed - 1}
             typed = 0 if key == Pressed.CLEARED else max(after.get(key, typed), 0)
+            if key in (*after, Pressed.CLEARED) and not self._has_display:
+                self._show_keys(typed)
             full = self._validation is Validation.FULL and typed == digits  # no key says so
             if full or key in (Pressed.OK, Pressed.TIMED_OUT):
                 entries, typed = entries - 1, 0

@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, contextmanager
 from cryptography import x509
 
 from handlerd.cards.apdu import Link, card_error
-from handlerd.cards.card import Key, blocked
+from handlerd.cards.card import Key, Pad, blocked
 from handlerd.cards.manager import Manager
 from handlerd.cards.profiles import has_enroller
 from handlerd.errors import Failure, Refusal, bad_setup
@@ -50,7 +50,9 @@ class Bench:
             self._step(f"Making a {kind.value} key, and signing the request")
             return card.request(kind, holder)
 
-    def import_certificate(self, offered: list[x509.Certificate], pin: str) -> x509.Certificate:
+    def import_certificate(
+        self, offered: list[x509.Certificate], pin: str | Pad
+    ) -> x509.Certificate:
         """`offered` may be a chain; the one for the card's key is taken."""
         with self._unlocked(pin) as card:
             key = card.public_key()
@@ -60,7 +62,7 @@ class Bench:
         raise Refusal(Failure.WRONG_CARD, "The certificate is not for this card's key.")
 
     def renew(
-        self, authority: Authority, kind: Key | None, days: int, pin: str
+        self, authority: Authority, kind: Key | None, days: int, pin: str | Pad
     ) -> x509.Certificate:
         """Whoever has the PIN can put any certificate on a card, so the old one must be proved."""
         with self._unlocked(pin) as card:
@@ -77,13 +79,17 @@ class Bench:
                 advice = "Its old key may be gone; if so, use `handlerd station issue`."
                 raise Refusal(refusal.failure, f"{refusal} {advice}") from None
 
-    def read(self, pin: str) -> x509.Certificate:
+    def read(self, pin: str | Pad) -> x509.Certificate:
         with self._unlocked(pin) as card:
             return self._proved(card)
 
     def change_pin(self, old: str, new: str) -> None:
         with self._applet() as card:
             card.change_pin((old, new))
+
+    def change_pin_on(self, pad: Pad) -> None:
+        with self._applet() as card:
+            card.change_pin(pad)
 
     @contextmanager
     def _freshly_installed(self, holder: Holder, pin: str) -> Iterator[Writer]:
@@ -132,9 +138,10 @@ class Bench:
                 card.log_out()
 
     @contextmanager
-    def _unlocked(self, pin: str) -> Iterator[Writer]:
+    def _unlocked(self, pin: str | Pad) -> Iterator[Writer]:
         with self._applet() as card:
-            card.check_pin(pin)
+            if isinstance(pin, str):
+                card.check_pin(pin)
             if card.tries_left() == 0:
                 raise blocked()
             self._step("Verifying the PIN")

@@ -127,6 +127,24 @@ def test_handler_is_asked_and_only_its_own_connection_is_heard(remote):
     remote.expect_locks(("alice", "daemon-lost"))
 
 
+def test_handler_shows_a_message_and_asks_a_question(remote):
+    remote.configure(WITH_SENSOR.replace('"card", ', ""))
+    handler = remote.start_all().new_peer()
+    say = "Say", "sssb", "docked", "alice"
+    assert handler.call(*say, "Hello.", False) == "PermissionDenied"
+    handler.call("RegisterHandler", "s", "docked")
+    assert handler.call(*say, "x" * 201, False) == "LimitExceeded"
+    with Terminal("login", "alice", "--level", "1") as terminal:
+        handler.expect(("HandlerAsked", "docked", "alice"))
+        handler.call(*say, "Look at\x1b the dock.", False)
+        handler.call(*say, "Its number:", True)
+        terminal.expect("docked: Look at\\x1b the dock.")
+        terminal.type("42\n", after="docked: Its number:")
+        handler.expect(("HandlerAnswered", "docked", "alice", "42"))
+        handler.call("Report", "ssb", "docked", "alice", True)
+        assert terminal.finish("authenticated") == 0
+
+
 def test_sensor_that_comes_back_calls_no_lock_off_and_one_that_hangs_locks(remote):
     remote.shorten("bus.handlers", _PING_SECONDS=2)
     remote.configure(WITH_SENSOR)

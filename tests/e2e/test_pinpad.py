@@ -12,10 +12,10 @@ from handlerd.pcsc import part10
 from handlerd.pcsc.part10 import Feature, Outcome, Validation
 from handlerd.token.keypad import BACKSPACE, CANCEL
 from handlerd.virtual.security import SecurityDomain
-from tests.support.cards import KINDS, PIN, WRONG_PIN
+from tests.support.cards import KINDS, PIN, WRONG_PIN, Card
 from tests.support.desk import AUTHENTICATED, lost
 from tests.support.remote import DIRECT, WATCHED
-from tests.support.station import KEY_LINES, KEYS, write_secret
+from tests.support.station import KEY_LINES, KEYS, write_secret, write_settings
 from tests.support.terminal import Terminal
 
 both_ways = pytest.mark.parametrize("way", [DIRECT, WATCHED], ids=["direct", "start-finish"])
@@ -151,6 +151,56 @@ def test_pin_change_on_a_direct_pad_takes_ctrl_c_and_no_empty_new_pin(remote):
     assert all(command[1] != 0x24 for command in card.commands)
 
 
+def test_pad_that_can_only_verify_leaves_the_change_to_the_keyboard(remote):
+    with_pad(remote, (Feature.VERIFY_PIN_DIRECT,))
+    with Terminal("change-pin") as terminal:
+        terminal.type(f"{PIN}\n", after="PIN (")
+        terminal.type("87654321\n", after="New PIN:")
+        terminal.type("87654321\n", after="Once more:")
+        assert terminal.finish("has been changed") == 0
+    remote.configure('[readers]\npinpad = "require"')
+    assert "keypad cannot change a PIN" in remote.run("change-pin").stderr
+
+
+def test_station_uses_the_pad_and_obeys_the_setting(remote):
+    remote.configure('[readers]\npinpad = "require"')
+    remote.token.equip(DIRECT)
+    remote.start_all().insert(card := Card("enroller", domain=SecurityDomain("scp03", KEYS)))
+    change = "station", "change-pin", "--config", str(write_settings(remote.directory))
+    refused = remote.run(*change, "--pin-stdin", stdin=f"{PIN}\n4321\n")
+    assert ("only on a reader's own keypad" in refused.stderr, card.pins_sent) == (True, 0)
+    with Terminal(*change) as terminal:
+        remote.token.type(PIN)
+        remote.token.type("4321", "4321")
+        assert terminal.finish("has been changed") == 0
+    assert card.applet.pin.value == b"4321"
+
+
+def test_keys_of_a_pad_without_a_display_show_on_the_host(remote):
+    with_pad(remote)
+    no_display = part10.PIN_PROPERTIES.pack(0, Validation.OK_KEY, 0)
+    remote.token.reader.features[Feature.IFD_PIN_PROPERTIES] = lambda _: no_display
+    with Terminal("login", "alice") as terminal:
+        remote.token.type(f"129{BACKSPACE}3456")
+        for count in (1, 2, 3, 2, 3, 4, 5, 6):
+            terminal.expect(f"\x1b[K{'*' * count}\r")
+        assert terminal.finish("authenticated") == 0
+
+
+def test_token_passes_a_real_pinpad_on(remote):
+    remote.configure(f'[readers]\nignore = ["{remote.readers[1]}"]')
+    (real := remote.tokens[1]).equip(DIRECT)
+    remote.start_all().token.server.switch_off()
+    options = ["--reader", remote.readers[1], "--socket", str(remote.token.path), "--keypad"]
+    with Terminal("token", *options) as token:
+        real.reader.insert(remote.enrolled())
+        token.expect("(*) card")
+        remote.wait_for_card(0, True)
+        attempt = remote.peer.login()
+        real.type(PIN)
+        assert attempt.result(30) is None
+
+
 def test_reader_without_an_ok_key(remote):
     with_pad(remote)
     properties = part10.PIN_PROPERTIES.pack(0, Validation.FULL, 0)
@@ -189,6 +239,14 @@ def test_pad_with_a_secure_channel_and_for_enrolling(remote):
     assert enter(remote, PIN) is None
     steps = [c[:2].hex() for c in card.commands if c[1] in (0x50, 0x32, 0x38)]
     assert steps == ["8050", "9032", "8050", "9438"]
+
+
+def test_pad_with_a_card_that_wants_empty_commands_padded(remote):
+    write_secret(remote.directory / "keys", KEY_LINES)
+    remote.configure('[cards.enroller]\nsecure_channel = "scp02"\nkey_file = "../keys"')
+    (domain := SecurityDomain("scp02", KEYS)).pads_empty = True
+    with_pad(remote, kind="enroller").applet.domain = domain
+    assert (enter(remote, PIN), domain.failures) == (None, 0)
 
 
 def test_opensc_sees_the_pad_and_logs_in_through_it(remote):

@@ -233,3 +233,20 @@ def test_pinpad_prompt_names_the_mechanism_and_waits_for_the_last_try(tries, fir
     prompt, examine = rig.said[-2:]
     assert prompt.text.startswith("Type the token PIN on the reader's keypad")
     assert (type(examine), examine.last_try_confirmed) == (effects.VerifyOnPad, tries == 1)
+
+
+def test_answer_to_a_handlers_question_never_reaches_a_card():
+    rig = Rig(((SENSOR, CARD),))
+    rig.move("slot", True)
+    rig.send(events.Begin(1, "alice"))
+    assert rig.send(events.HandlerSpoke(SENSOR, "bob", "Code:", True)) == []
+    (prompt,) = rig.send(events.HandlerSpoke(SENSOR, "alice", "Code:", True))
+    assert (prompt.text, rig.send(events.Reported(SENSOR, "alice", True))) == ("sensor: Code:", [])
+    assert [*map(type, rig.send(events.PinEntered(1, "123456")))] == [effects.Check]
+
+
+def test_lock_screen_is_not_asked_a_handlers_question():
+    rig = Rig(((SENSOR, CARD),))
+    rig.send(events.Begin(1, "alice", service="swaylock"))
+    *_, end = rig.send(events.HandlerSpoke(SENSOR, "alice", "Code:", True))
+    assert "has a question" in str(end.refusal)

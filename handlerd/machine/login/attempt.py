@@ -230,6 +230,14 @@ class Login:
     def handler_agrees(self, refusal: Refusal | None) -> bool:
         return refusal is None
 
+    def handler_has_agreed(self, _: object) -> bool:
+        return (self.mechanism, self.user) in self._levels.passed
+
+    def may_be_asked(self, _: object) -> bool:
+        """Some lockers show no question, and would answer it with the PIN or the password."""
+        begin = self._begin
+        return begin.pin is None and (begin.service is None or bool(begin.level))
+
     # The actions of the table.
 
     def lose_patience(self, _: object) -> None:
@@ -324,6 +332,13 @@ class Login:
         problem = "Another card is needed too; try again with its PIN."
         self.finish(Refusal(Failure.MECHANISM_FAILED, problem))
 
+    def refuse_question(self, _: object) -> None:
+        problem = f"The {self.mechanism.name} check has a question. Run `handlerd login`."
+        self.finish(Refusal(Failure.MECHANISM_FAILED, problem))
+
+    def answer_handler(self, text: str) -> None:
+        self._emit(effects.AnswerHandler(self.mechanism, self.user, text))
+
     def keep_last_try(self, reply: str) -> None:
         """A locker that repeats itself would give the PIN to the password module next."""
         repeats = self._text and reply.startswith(self._text)
@@ -371,6 +386,12 @@ class Login:
         self.mechanism = mechanism
         self._wording.say(Ask.USE_HANDLER, f"Waiting for the {mechanism.name} check.")
         self._emit(effects.AskHandler(self.attempt, mechanism, self.user))
+
+    def show_handlers_text(self, text: str) -> None:
+        self._wording.say(Ask.USE_HANDLER, f"{self.mechanism.name}: {text}")
+
+    def ask_handlers_question(self, text: str) -> None:
+        self._wording.say(Ask.ENTER_PIN, f"{self.mechanism.name}: {text}")
 
     def ask_for_card(self, _: object) -> None:
         self._wording.say(Ask.INSERT_CARD, f"Insert your {self.mechanism.name}.")

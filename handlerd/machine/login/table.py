@@ -6,6 +6,7 @@ _FAILS = ("failed", "finish")
 _OPEN: Row = {
     # Answers from the caller, a card or a handler may come late, or twice.
     **ignoring("pin_entered", "confirmed", "heard", "touch_wanted", "ready", "proved", "declined"),
+    **ignoring("handler_says", "handler_asks"),
     "waited": (STAY, "lose_patience"),
     "refused": _FAILS,
     "cancelled": ("failed", "stop"),
@@ -78,6 +79,20 @@ TABLE: Table = {
     "waiting_for_handler": {
         **_OPEN,
         "heard": {"handler_agrees": ("looking", "note_done"), ELSE: _FAILS},
+        "handler_says": (STAY, "show_handlers_text"),
+        "handler_asks": {
+            "may_be_asked": ("answering_handler", "ask_handlers_question"),
+            ELSE: ("failed", "refuse_question"),
+        },
+    },
+    # The login does not go on until it has the answer, which a card would take for its PIN.
+    "answering_handler": {
+        **_OPEN,
+        "heard": {"handler_agrees": (STAY,), ELSE: _FAILS},
+        "pin_entered": {
+            "handler_has_agreed": ("looking", "note_done"),
+            ELSE: ("waiting_for_handler", "answer_handler"),
+        },
     },
     "succeeded": {},
     "failed": {},
