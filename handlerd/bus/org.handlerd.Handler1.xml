@@ -201,7 +201,7 @@
 
     <!--
       Sign a DigestInfo by PKCS#1 v1.5, with the key that has just logged in. A grant gives three
-      signatures within 30 seconds, while that card stays authenticated.
+      signatures within 30 seconds, while that card stays authenticated. Only for its account.
       Errors: PermissionDenied, NotExpected, and those of Authenticate.
     -->
     <method name="SignForTicket">

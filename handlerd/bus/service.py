@@ -68,7 +68,7 @@ class Backend(attempts.Backend, Protocol):
     async def card_owners(self) -> list[str]: ...
     async def may_log_in(self, user: str) -> bool: ...
     async def store_password(self, user: str, password: bytes) -> None: ...
-    async def sign_for_ticket(self, grant: str, digest: bytes) -> bytes: ...
+    async def sign_for_ticket(self, grant: str, digest: bytes, uid: int) -> bytes: ...
 
 
 class _StandardError(Exception):
@@ -100,7 +100,7 @@ class Service:
             "GetCardOwners": lambda _: backend.card_owners(),
             "WantsPassword": self._wants_password,
             "StorePassword": self._store_password,
-            "SignForTicket": lambda _, *request: backend.sign_for_ticket(*request),
+            "SignForTicket": self._sign_for_ticket,
             "Pause": self._pause,
             "Resume": self._resume,
             "Deauthenticate": self._deauthenticate,
@@ -299,6 +299,10 @@ class Service:
         if await self._connection.uid_of(call.sender):
             raise Refusal(Failure.PERMISSION_DENIED, "Only root may store a password.")
         await self._backend.store_password(await self._acting_for(call, user), password)
+
+    async def _sign_for_ticket(self, call: Message, grant: str, digest: bytes) -> bytes:
+        uid = await self._connection.uid_of(call.sender)
+        return await self._backend.sign_for_ticket(grant, digest, uid)
 
     async def _refresh_enrollments(self, call: Message) -> None:
         await self._check_administrator(call, also="handlerd-refresh")

@@ -1,6 +1,8 @@
 """The interface that every kind of card implements."""
 
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import Enum
 from typing import Protocol
@@ -293,3 +295,17 @@ def clear_or_reset(link: Link, clear: Callable[[], bool]) -> bool:
             raise
     link.reset()
     return False
+
+
+@contextmanager
+def asking_for_touch(delay: float | None, ask: Callable[[], None]) -> Iterator[None]:
+    """Around a command that may wait for a touch. `delay` is that of `Card.touch_delay`."""
+    reminder = threading.Timer(delay or 0, ask)
+    if delay:
+        reminder.start()
+    elif delay is not None:
+        ask()
+    try:
+        yield
+    finally:
+        reminder.cancel()

@@ -32,6 +32,7 @@ from handlerd.cards.card import (
     PinFormat,
     Signature,
     UnusableKey,
+    asking_for_touch,
     check_touched,
     check_verified,
     clear_or_reset,
@@ -289,12 +290,12 @@ class Piv(Card):
             if not isinstance(pin, str):
                 raise no_key("This key wants the PIN again, which a pinpad would have to ask for.")
             self.verify(pin)
-        if _TOUCH_DELAYS.get(policy[1:]) is not None:
-            want_touch()
         algorithm = ALGORITHMS.get(kind, 0) if kind else _X25519
-        if isinstance(public, rsa.RSAPublicKey):
-            return decrypting.without_oaep(self._use_key(algorithm, slot, Tag.CHALLENGE, value))
-        return self._use_key(algorithm, slot, Tag.POINT, value)
+        delay = _TOUCH_DELAYS.get(policy[1:], _TOUCH_PERHAPS) if policy else self.touch_delay()
+        tag = Tag.CHALLENGE if isinstance(public, rsa.RSAPublicKey) else Tag.POINT
+        with asking_for_touch(delay, want_touch):
+            answer = self._use_key(algorithm, slot, tag, value)
+        return decrypting.without_oaep(answer) if tag is Tag.CHALLENGE else answer
 
     def _use_key(self, algorithm: int, slot: int, tag: Tag, value: bytes) -> bytes:
         request = tlv.encode(Tag.AUTHENTICATION, tlv.encode(Tag.RESPONSE) + tlv.encode(tag, value))

@@ -30,6 +30,10 @@ def execute(arguments: argparse.Namespace) -> None:
     named = [e for e in store.entries(user)[0] if start in map(str.lower, e.token_names)]
     by_id = [card for card in store.fingerprints(user) if card.startswith(start)]
     cards = [enrolment.fingerprint for enrolment in named] or by_id
+    if arguments.all and Copies(user, settings).remove_all():  # those of mapped cards too
+        print(printable(f"Removed what was stored for the keyring of {user}."))
+        if not cards:
+            return
     if not cards:
         enrollments.tell_daemon()  # an earlier run may have been killed before it could
         raise Refusal(Failure.NOT_ENROLLED, f"{user} has no such card; see `handlerd enrollments`.")

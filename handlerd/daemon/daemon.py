@@ -12,6 +12,7 @@ from itertools import filterfalse
 from typing import Any
 
 from handlerd import accounts, systemd
+from handlerd.bus.attempts import check_may_act
 from handlerd.bus.connection import BusError, Connection
 from handlerd.bus.peers.sleep import guard_sleep
 from handlerd.bus.service import Service
@@ -266,6 +267,8 @@ class Daemon:
 
         if (found := self._core.readers.get(reader)) and found.identity.token:
             await asyncio.to_thread(note, found.identity)
+            if insertion := self._insertions.get(found.insertion):
+                insertion.grants.end()  # they have the old PIN
             found.note_tries(events.Proved())  # the card has just accepted its old PIN
             await self._refresh_owner(found)
 
@@ -287,10 +290,11 @@ class Daemon:
     async def store_password(self, user: str, password: bytes) -> None:
         await asyncio.to_thread(keyring.store_password, user, password, self._config)
 
-    async def sign_for_ticket(self, grant: str, digest: bytes) -> bytes:
-        for reader in self._core.readers.values():
+    async def sign_for_ticket(self, grant: str, digest: bytes, uid: int) -> bytes:
+        for reader in [*self._core.readers.values()]:
             insertion = self._insertions.get(reader.insertion)
             if insertion and (user := insertion.grants.user_of(grant)) in reader.proved:
+                check_may_act(uid, (await asyncio.to_thread(accounts.find, user)).pw_uid)
                 with self._asking_for_touch(reader.name, insertion.needs_touch):
                     signature = await insertion.sign_for_ticket(grant, digest)
                 audit.info("signed for a ticket", user=user, reader=reader.name)

@@ -32,8 +32,8 @@ class Keyring:
                 key,
                 lambda value: self._card.decrypt(key, value, pin, want_touch),
             )
-        except Refusal as refusal:
-            log.warning("the stored password cannot be opened", user=self._user, why=str(refusal))
+        except Exception as error:  # noqa: BLE001 - whatever a damaged file may lead to
+            log.warning("the stored password cannot be opened", user=self._user, why=str(error))
             return b""
         audit.info("password opened", user=self._user)
         return password
@@ -43,8 +43,8 @@ class Keyring:
         try:
             if again or not self._is_known():
                 self._note_key()
-        except Refusal as refusal:
-            log.info("the key for the keyring is not known", user=self._user, why=str(refusal))
+        except Exception as error:  # noqa: BLE001
+            log.info("the key for the keyring is not known", user=self._user, why=str(error))
 
     def _is_known(self) -> bool:
         try:

@@ -47,7 +47,9 @@ class Grants:
     def use(self, name: str, digest: bytes) -> Grant:
         if len(digest) not in _DIGEST_INFO_SIZES or digest[0] != 0x30:
             raise Refusal(Failure.NOT_EXPECTED, "Only a DigestInfo can be signed.")
-        (grant := self._open[name]).left -= 1
+        if not (grant := self._open.get(name)):
+            raise Refusal(Failure.PERMISSION_DENIED, "This grant has ended.")
+        grant.left -= 1
         if not grant.left:
             self.end(name)
         return grant

@@ -25,6 +25,8 @@ def stored_passwords(user: str, config: Config) -> Iterator[Finding]:
             yield Finding("keyring", "ok", f"{card} can open the password of {user}.")
         elif copy.key:
             fix = f"Log in once with the password, or run `{setup}`."
+            if not pam_stack.has_option("password-follows"):
+                fix += " A directory's account needs the profile handlerd-keyring-directory."
             yield Finding("keyring", "warning", f"{card} has no stored password yet.", fix)
         else:
             detail = f"{card} has shown no key that decrypts, so it cannot open the keyring."

@@ -5,7 +5,7 @@ from pathlib import Path
 
 DIRECTORY = Path("/etc/pam.d")
 _MODULE = re.compile(r"^[^#\n]*pam_handlerd\.so", re.MULTILINE)
-_MAIN_LINE = r"pam_handlerd\.so(?![ \t]+(keyring|kerberos|replaces-password))"
+_MAIN_LINE = r"pam_handlerd\.so(?![ \t]+(keyring|password-follows|kerberos|replaces-password))"
 _INCLUDE = re.compile(r"^\s*(?:@include|-?auth\s+(?:include|substack))\s+(\S+)", re.MULTILINE)
 
 

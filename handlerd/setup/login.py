@@ -26,6 +26,7 @@ class Login:
     has_desktop: bool = False  # that is open now
     may_log_out: bool = False
     gpg_holds_tokens: bool = False
+    in_directory: bool = False  # the account has no password on this machine
 
 
 def examine(account: pwd.struct_passwd, config: Config) -> Login:
@@ -40,6 +41,7 @@ def examine(account: pwd.struct_passwd, config: Config) -> Login:
         has_desktop=has_desktop,
         may_log_out="logout" in (config.lock_action, config.escalation),
         gpg_holds_tokens=any(finding.status != "ok" for finding in gpg.sharing(account)),
+        in_directory=not has_local_password(account.pw_name),
     )
 
 
@@ -47,7 +49,9 @@ def profiles(login: Login, with_keyring: bool) -> list[str]:
     """The options for pam-auth-update. A keyring that the PIN cannot open needs the password at
     the first login."""
     if with_keyring:
-        return ["--disable", "handlerd-unlock-only", "--enable", "handlerd", "handlerd-keyring"]
+        wanted = ["handlerd", "handlerd-keyring"]
+        wanted += ["handlerd-keyring-directory"] * login.in_directory
+        return ["--disable", "handlerd-unlock-only", "--enable", *wanted]
     if login.takes_pin:
         return []
     return ["--enable", "handlerd-unlock-only" if login.has_keyring else "handlerd"]

@@ -3,7 +3,6 @@
 import hashlib
 import hmac
 import secrets
-import threading
 from collections.abc import Callable
 
 from cryptography import x509
@@ -12,7 +11,7 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, padding, rsa
 
 from handlerd.cards.apdu import card_error
-from handlerd.cards.card import Card, Key, Pad, Signature, blocked
+from handlerd.cards.card import Card, Key, Pad, Signature, asking_for_touch, blocked
 from handlerd.errors import Failure, Refusal
 from handlerd.trust import certificates
 
@@ -72,16 +71,9 @@ class Examination:
         return certificate
 
     def _sign(self, key: Key, challenge: bytes, want_touch: Callable[[], None] | None) -> Signature:
-        if not want_touch or (delay := self._card.touch_delay()) is None:
+        delay = self._card.touch_delay() if want_touch else None
+        with asking_for_touch(delay, want_touch or (lambda: None)):
             return self._card.sign(key, challenge)
-        if not delay:
-            want_touch()
-            return self._card.sign(key, challenge)
-        (reminder := threading.Timer(delay, want_touch)).start()
-        try:
-            return self._card.sign(key, challenge)
-        finally:
-            reminder.cancel()
 
     def _verify(self, pin: str | Pad) -> None:
         try:

@@ -13,6 +13,8 @@
 
 #define OPENED NAME ".opened-password"
 #define NOTED NAME ".noted-password"
+#define NOTED_FOR NAME ".noted-for"
+#define FOLLOWS NAME ".password-follows"
 
 static const char *item(pam_handle_t *pamh, int which)
 {
@@ -28,26 +30,33 @@ void take_password(pam_handle_t *pamh, const char *hex)
     discard(&password);
 }
 
+void note_that_password_follows(pam_handle_t *pamh)
+{
+    keep(pamh, FOLLOWS, "");
+}
+
 void pass_password_on(pam_handle_t *pamh, bool by_card)
 {
-    const char *opened = kept(pamh, OPENED);
+    const char *opened = kept(pamh, OPENED), *user = item(pamh, PAM_USER);
     if (by_card && opened && *opened) /* an empty one would make a keyring without encryption */
         pam_set_item(pamh, PAM_AUTHTOK, opened);
-    forget_passwords(pamh);
-    if (!by_card && geteuid() == 0)
+    keep(pamh, OPENED, NULL);
+    if (!by_card && user && starts_session(pamh, user)) {
         keep(pamh, NOTED, item(pamh, PAM_AUTHTOK));
+        keep(pamh, NOTED_FOR, user);
+    }
 }
 
 /*
  * A login can succeed by a fingerprint after a wrong password, so the hash decides. A directory's
- * account has none here, and then the success of the stack is all that there is.
+ * account has none here. Then we must know that only a password module can have accepted it.
  */
 static bool is_the_password(pam_handle_t *pamh, const char *user, const char *password)
 {
     const struct spwd *entry = pam_modutil_getspnam(pamh, user);
     const char *hash = entry && entry->sp_pwdp ? entry->sp_pwdp + strspn(entry->sp_pwdp, "!") : "";
     if (*hash != '$')
-        return true;
+        return kept(pamh, FOLLOWS);
     struct crypt_data *work = calloc(1, sizeof *work);
     bool fits = work && same(crypt_r(password, hash, work), hash);
     if (work)
@@ -80,13 +89,16 @@ static void store(pam_handle_t *pamh, const char *password)
 
 void store_noted_password(pam_handle_t *pamh)
 {
-    store(pamh, kept(pamh, NOTED));
+    const char *user = item(pamh, PAM_USER); /* sudo has changed it to its target by now */
+    if (user && same(kept(pamh, NOTED_FOR), user))
+        store(pamh, kept(pamh, NOTED));
     forget_passwords(pamh);
 }
 
 void store_new_password(pam_handle_t *pamh)
 {
     forget_passwords(pamh); /* an expired password is changed before its login completes */
+    note_that_password_follows(pamh);
     store(pamh, item(pamh, PAM_AUTHTOK));
 }
 
@@ -94,4 +106,5 @@ void forget_passwords(pam_handle_t *pamh)
 {
     keep(pamh, OPENED, NULL);
     keep(pamh, NOTED, NULL);
+    keep(pamh, FOLLOWS, NULL);
 }

@@ -6,6 +6,9 @@
 /* The daemon has opened it, and gives it in hexadecimal. */
 void take_password(pam_handle_t *pamh, const char *hex);
 
+/* No module has accepted the person so far, and those that are left take only passwords. */
+void note_that_password_follows(pam_handle_t *pamh);
+
 /* After a login by PIN, put it in PAM_AUTHTOK. After any other, note what is there. */
 void pass_password_on(pam_handle_t *pamh, bool by_card);
 

@@ -49,7 +49,7 @@ struct attempt {
     pam_handle_t *pamh;
     sd_bus *bus;
     const char *daemon; /* its unique name, which a successor cannot have */
-    bool unlock_only, replaces_password, keyring, kerberos;
+    bool unlock_only, replaces_password, keyring, password_follows, kerberos;
     uint64_t wait_until; /* for a card; 0 without the wait option */
     uint32_t level;      /* 0 without that option */
     uint64_t deadline;
@@ -231,6 +231,8 @@ static bool parse_option(struct attempt *attempt, const char *option)
         return attempt->replaces_password = true;
     if (same(option, "keyring"))
         return attempt->keyring = true;
+    if (same(option, "password-follows"))
+        return attempt->password_follows = true;
     if (same(option, "kerberos"))
         return attempt->kerberos = true;
     if (strncmp(option, "level=", 6) == 0) {
@@ -263,16 +265,18 @@ EXPORT int pam_sm_authenticate(pam_handle_t *pamh, int flags, int argc, const ch
         if (!parse_option(&attempt, argv[i])) {
             pam_syslog(pamh, LOG_ERR,
                        "bad option %s; expected wait[=1..3600], level=1..9, unlock-only, "
-                       "replaces-password, keyring or kerberos", argv[i]);
+                       "replaces-password, keyring, password-follows or kerberos", argv[i]);
             return PAM_SERVICE_ERR;
         }
     }
     if (is_remote(pamh))
         return PAM_AUTHINFO_UNAVAIL;
-    if (attempt.keyring) { /* this line comes after those that check the person */
+    if (attempt.password_follows)
+        note_that_password_follows(pamh);
+    if (attempt.keyring) /* this line comes after those that check the person */
         pass_password_on(pamh, outcome_of(pamh) == &by_card);
+    if (attempt.password_follows || attempt.keyring)
         return PAM_AUTHINFO_UNAVAIL;
-    }
     pam_set_data(pamh, OUTCOME, &not_by_card, NULL);
     forget_passwords(pamh); /* a locker may try again with the same handle */
     keep(pamh, TICKET, NULL);

@@ -33,6 +33,7 @@ class Alice:
             self.insert()
             run("handlerd", "login", "alice", "--pin-stdin", stdin=PIN)  # no lock is owed now
             wait_for(lambda: desktop.unlock() or not desktop.locked, "an open desktop")
+            wait_for(lambda: desktop.session.get("LockedHint") == "no", "logind to know that")
             desktop.expect_new_prompt()
             self.slot.pull()
             desktop.wait_until_locked()

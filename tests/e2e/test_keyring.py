@@ -9,6 +9,7 @@ from dbus_next import Variant
 
 from handlerd.cards.card import Key
 from handlerd.demo.stack import wait_for
+from handlerd.virtual.issuer import Issuer
 from handlerd.virtual.pkcs15 import MyEid
 from tests.e2e.test_kinds import PINNED, enrol, owners
 from tests.e2e.test_pkcs11 import with_modules
@@ -22,24 +23,25 @@ PASSWORD = "correct horse bättery"
 STEPS = ("authenticate", "setcred")
 
 
-def stack(desk):
+def stack(desk, before_password=""):
     """As pam-auth-update writes it, followed by a module that stands in for the keyring."""
     (keyring := desk.directory / "keyring.sh").write_text(f"#!/bin/sh\ncat >{desk.directory}/got\n")
     keyring.chmod(0o755)
     line = profile("handlerd-keyring").splitlines()[0]
     return (
-        profile("handlerd").replace("=done", "=2")
+        profile("handlerd").replace("=done", "=3")
+        + (before_password or profile("handlerd-keyring-directory"))
         + f"auth [success=1 default=ignore] {password_module(desk, PASSWORD)}\n"
         + f"auth requisite pam_deny.so\nauth required pam_permit.so\n{line}\n"
         + f"auth optional pam_exec.so quiet expose_authtok {keyring}\n"
     )
 
 
-def log_in(desk, text, service="login", kind="plain", code="SUCCESS", **options):
+def log_in(desk, text, service="login", kind="plain", code="SUCCESS", lines="", **options):
     """What the keyring is given."""
     (got := desk.directory / "got").write_bytes(b"")
     got.chmod(0o666)
-    talk = Pam(kind)(stack=stack(desk), service=service, steps=STEPS, **options)
+    talk = Pam(kind)(stack=stack(desk, lines), service=service, steps=STEPS, **options)
     assert talk.answer("PIN", text).code == code
     if text == PIN:
         desk.wait_for_logout()
@@ -133,6 +135,17 @@ def test_wrong_password_is_not_stored(desk, card):
     assert (stored(desk)[0].read_bytes(), log_in(desk, PIN)) == (before, PASSWORD)
 
 
+def test_text_that_a_fingerprint_let_pass_is_not_stored(desk, card):
+    log_in(desk, "not the password", lines="auth [success=2 default=ignore] pam_permit.so\n")
+    assert log_in(desk, PIN) == PASSWORD
+
+
+def test_unlock_by_password_stores_nothing(desk, card):
+    before = stored(desk)[0].read_bytes()
+    log_in(desk, PASSWORD, "gdm-password", before=("env", "GDM_SESSION_FOR_REAUTH=1"))
+    assert stored(desk)[0].read_bytes() == before
+
+
 def test_new_password_is_stored_for_the_spare_in_the_drawer(desk, card):
     spare = desk.enrolled(owner="spare", key_type=Key.RSA_2048)
     assert desk.peer.call("StorePassword", "say", "alice", b"a new one") is None
@@ -150,6 +163,7 @@ def flip(entry):
     [
         flip,
         lambda entry: entry["password"].update(for_card=""),
+        lambda entry: entry["password"].update(for_card="A" * 96_000),
         lambda entry: entry["key"].update(public="AAAA"),
         lambda entry: entry.update(key=7),
         lambda entry: entry["key"].update(place=[]),
@@ -183,6 +197,19 @@ def test_mapped_card_works_after_its_first_login_and_until_it_is_revoked(desk):
     desk.peer.call("Reload")
     desk.pull()
     assert (log_in(desk, PASSWORD), stored(desk)) == (PASSWORD, [])
+
+
+@pytest.mark.parametrize("how", ["its CA is taken out", "unenroll --all"])
+def test_mapped_cards_copy_is_deleted(desk, how):
+    desk.present(Card(certificate=CA.issue("alice", Card().key, upn("alice@example.com"))))
+    assert [log_in(desk, text) for text in (PIN, PASSWORD, PIN)] == ["", PASSWORD, PASSWORD]
+    if how == "unenroll --all":
+        assert desk.run("unenroll", "alice", "--all").returncode == 0
+    else:
+        desk.pull()
+        (desk.directory / "ca.pem").write_bytes(Issuer("Another CA").pem)
+        desk.peer.call("StorePassword", "say", "alice", b"a new one")
+    assert stored(desk) == []
 
 
 def test_pinpad_asks_once(remote):

@@ -156,5 +156,15 @@ def test_setup_turns_the_keyring_on_and_passwd_keeps_it_current(keyring):
     Path("/etc/pam.d/finger").write_text(lines)
     log_in("finger", "alice", "not the password")
     assert keyring() == "new secret 42"
+    # sudo names its target only after it has checked the caller's password.
+    run("pam-auth-update", "--enable", "handlerd-keyring-directory")
+    run("useradd", "--password", "*", "carol")
+    run("handlerd", "enroll", "carol", "--trust-self-signed", "--pin-stdin", stdin=PIN)
+    Path("/etc/sudoers.d/carol").write_text("alice ALL=(carol) ALL\n")
+    run("sudo", "-kS", "--user=carol", "true", stdin="new secret 42\n", user="alice")
+    assert "no stored password yet" in finding("keyring", "carol")
+    run("handlerd", "unenroll", "carol")
+    run("pam-auth-update", "--disable", "handlerd-keyring-directory")
+    run("rm", "/etc/sudoers.d/carol")
     assert "new secret 42" not in output("journalctl")
     assert not output("grep", "-r", "new secret 42", "/var/lib/handlerd", "/run/handlerd")

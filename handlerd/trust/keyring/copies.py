@@ -93,9 +93,9 @@ class Copies:
         count, problems = 0, []
         for copy in self.all():
             try:  # one bad file must not leave the others with the old password
-                if not self._is_still_theirs(copy):
+                if (theirs := self._is_still_theirs(copy)) is False:
                     self.remove(copy.card)
-                elif copy.key:
+                elif theirs and copy.key:
                     self._save(replace(copy, sealed=seal(password, self._user, copy.key)))
                     count += 1
             except Refusal as refusal:
@@ -110,8 +110,15 @@ class Copies:
         except OSError as error:
             raise bad_setup(f"{error.filename}: {error.strerror}") from None
 
-    def _is_still_theirs(self, copy: Copy) -> bool:
-        """A card that has been revoked, or given to someone else, gets no new password."""
+    def remove_all(self) -> int:
+        """Returns how many there were."""
+        cards = [path.name.split(".")[1] for path in self._directory.glob(self._path("*").name)]
+        for card in cards:
+            self.remove(card)
+        return len(cards)
+
+    def _is_still_theirs(self, copy: Copy) -> bool | None:
+        """None if that is not certain. The card then keeps its copy, and gets no new password."""
         certificate, store = certificates.parse(copy.der), Store(self._config.state_dir)
         enrolled = copy.card in store.fingerprints(self._user)
         if enrolled and store.get(self._user, copy.card).pinned:
@@ -121,8 +128,10 @@ class Copies:
             validation.validate(certificate, keys, self._config, pinned=False)
             found = owners.look_up(certificate, self._config)
         except Refusal as refusal:  # an expired one is often renewed with the same key
-            return refusal.failure is not Failure.REVOKED
-        return self._user in (*found.enrolled, *found.mapped) or found.may_change
+            return False if refusal.failure in (Failure.REVOKED, Failure.UNTRUSTED) else None
+        if self._user in (*found.enrolled, *found.mapped):
+            return True
+        return None if found.may_change else False
 
     def _save(self, copy: Copy) -> None:
         path, key, sealed = self._path(copy.card), copy.key, copy.sealed
