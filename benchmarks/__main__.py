@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import chart, comparison, default_path, growth, refresh, soak, unlock
+from benchmarks import chart, comparison, default_path, growth, refresh, soak, start, unlock
 from benchmarks.rig import spread, table
 from handlerd.demo import namespace
 from tests.support import ACCOUNTS
@@ -76,6 +76,8 @@ _PARTS: dict[str, Callable[[], str]] = {
     "peers": _peers,
     "unlock": unlock.unlock,
     "growth": growth.growth,
+    "trust": start.trust,
+    "status": start.status,
     "refresh": refresh.refresh,
     "load": growth.under_load,
     "soak": soak.soak,

@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 
 from tests.desktops.desktop import Desktop, as_user, pids, wait_for
-from tests.system.host import PASSWORD, output, run, sessions
+from tests.system.host import PASSWORD, Session, output, run, sessions
 
 _GREETER = "Debian-gdm"
 _RETURN, _ESCAPE, _SHIFT = 0xFF0D, 0xFF1B, 0xFFE1
@@ -121,7 +121,7 @@ class Gnome(Shell):
         greeter.answer(PASSWORD)
         self._wait_for_start()
         self.evaluate("Main.welcomeDialog?.close(); Main.overview.hide()")
-        (self._session,) = sessions("alice")
+        self.session = Session.existing("alice")
 
     @property
     def locked(self):
@@ -132,7 +132,7 @@ class Gnome(Shell):
 
     def unlock(self):
         self.dismiss()  # or gdm would keep that PAM conversation open
-        run("loginctl", "unlock-session", self._session)
+        run("loginctl", "unlock-session", self.session.id)
 
     def nudge(self):
         if not self.evaluate(f"!!{self._PROMPT}"):

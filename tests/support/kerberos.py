@@ -25,20 +25,20 @@ def usages(*numbers):
     return x509.ExtendedKeyUsage([x509.ObjectIdentifier(number) for number in numbers])
 
 
-def write_kdc_files(directory, realm, *more_names):
+def write_kdc_files(directory, realm, *more_names, issuer=CA):
     key = key_for(Key.RSA_2048, "kdc")
     names = x509.SubjectAlternativeName([principal(realm, "krbtgt", realm), *more_names])
-    certificate = CA.issue("kdc", key, names, usages(_FOR_KDC, "1.3.6.1.5.5.7.3.1"))
-    (directory / "ca.pem").write_bytes(CA.pem)
+    certificate = issuer.issue("kdc", key, names, usages(_FOR_KDC, "1.3.6.1.5.5.7.3.1"))
+    (directory / "ca.pem").write_bytes(issuer.pem)
     (directory / "kdc.pem").write_bytes(certificate.public_bytes(Encoding.PEM))
     secret = key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
     (directory / "kdc.key").write_bytes(secret)
     (directory / "kdc.key").chmod(0o600)
 
 
-def badge(*names):
+def badge(*names, issuer=CA):
     allowed = usages(_FOR_CLIENTS, "1.3.6.1.5.5.7.3.2", "1.3.6.1.4.1.311.20.2.2")
     signs = x509.KeyUsage(True, *[False] * 8)
     key = key_for(Key.RSA_2048, "alice")
-    certificate = CA.issue("A badge", key, x509.SubjectAlternativeName(names), allowed, signs)
+    certificate = issuer.issue("A badge", key, x509.SubjectAlternativeName(names), allowed, signs)
     return Card(key_type=Key.RSA_2048, certificate=certificate, yubikey=False)

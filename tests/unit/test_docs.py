@@ -8,7 +8,8 @@ import pytest
 from handlerd.cli.main import COMMANDS
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", ROOT / "statecharts/README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / place / "README.md" for place in ("", "statecharts", "tests", "native/ifd")]
+PAGES += sorted(ROOT.glob("docs/*.md"))
 
 
 def anchors(page):
