@@ -1,5 +1,6 @@
 """How long the daemon takes to start with many CAs, and how long `handlerd status` takes."""
 
+import os
 import re
 import statistics
 import subprocess
@@ -60,8 +61,11 @@ def status() -> str:
     times: dict[str, list[float]] = {name: [] for name in programs}
     with new_rig() as rig:
         rig.start_monitor()
+        # With compiled modules, as in the package.
+        compiled = {"PYTHONPYCACHEPREFIX": str(rig.directory), "PYTHONDONTWRITEBYTECODE": ""}
+        run = partial(subprocess.check_output, env=os.environ | compiled)
         for name, argv in [*programs.items()] * 60:
-            times[name].append(milliseconds(partial(subprocess.check_output, argv)))
+            times[name].append(milliseconds(partial(run, argv)))
     bare, ours = map(statistics.median, times.values())
     return (
         f"`handlerd status` takes {ours:.0f} ms, which is {ours / bare:.2f} times as long as a "

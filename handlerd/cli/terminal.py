@@ -11,7 +11,6 @@ from collections.abc import Coroutine, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from handlerd import accounts, files
 from handlerd.errors import Failure, Refusal, bad_setup, cancelled
 from handlerd.text import printable
 
@@ -44,6 +43,8 @@ def add_trace_option(parser: argparse.ArgumentParser) -> None:
 
 
 def pin_from_stdin() -> str:
+    from handlerd import files  # `status` starts faster without it
+
     return files.decode(sys.stdin.buffer.readline(_MAX_LINE), "ignore").partition("\n")[0]
 
 
@@ -118,6 +119,8 @@ def ask_for_touch() -> None:
 
 
 def password_back(user: str) -> str:
+    from handlerd import accounts
+
     command = f"gpasswd --delete {shlex.quote(user)} {accounts.CARD_ONLY_GROUP}"
     return f"To get the password back, have root run `{command}`."
 
