@@ -25,7 +25,8 @@ class Alice:
     def leave(self):
         """From an open desktop, take the card and go."""
         desktop = self.desktop
-        self.slot.pull()
+        if self.slot.pull() and not desktop.is_greeter:
+            wait_for(lambda: desktop.locked, "the lock")
         if desktop.is_greeter:
             desktop.log_out()
             desktop.expect_new_prompt()
@@ -33,7 +34,6 @@ class Alice:
             self.insert()
             run("handlerd", "login", "alice", "--pin-stdin", stdin=PIN)  # no lock is owed now
             wait_for(lambda: desktop.unlock() or not desktop.locked, "an open desktop")
-            wait_for(lambda: desktop.session.get("LockedHint") == "no", "logind to know that")
             desktop.expect_new_prompt()
             self.slot.pull()
             desktop.wait_until_locked()

@@ -90,10 +90,12 @@ class Slot:
         return card
 
     def pull(self):
-        if self._inserted:
-            self._inserted.pull()
-            self._inserted = None
+        """False if there was no card."""
+        inserted, self._inserted = self._inserted, None
+        if inserted:
+            inserted.pull()
             wait_for(lambda: self._state() == "empty", "the card to leave")
+        return bool(inserted)
 
 
 def authenticate(user, secret):
