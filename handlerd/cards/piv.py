@@ -92,6 +92,7 @@ class Tag(IntEnum):
     CHALLENGE = 0x81
     RESPONSE = 0x82
     POINT = 0x85
+    PUBLIC_POINT = 0x86
     DISCOVERY = 0x7E
     PIN_POLICY = 0x5F2F
 
@@ -275,10 +276,19 @@ class Piv(Card):
         except Refusal as refusal:
             if refusal.failure is not Failure.WRONG_CARD:
                 raise
-            other = None
+            other = self._bare_x25519_key()
         if other:
             return replace(other, place=f"{ENCRYPTION_SLOT:02X}")
         return own if self.works_with_ykman() else None
+
+    def _bare_x25519_key(self) -> DecryptionKey | None:
+        """It cannot sign a certificate for itself, so it seldom has one."""
+        facts = self._metadata(ENCRYPTION_SLOT)
+        if facts.get(Tag.ALGORITHM) != bytes([_X25519]):
+            return None
+        point = tlv.decode(facts.get(Tag.PUBLIC_KEY, b"")).get(Tag.PUBLIC_POINT, b"")
+        public = decrypting.X25519_START + point
+        return DecryptionKey(public, oaep=True) if decrypting.public_key(public) else None
 
     def decrypt(
         self, key: DecryptionKey, value: bytes, pin: str | Pad, want_touch: Callable[[], None]

@@ -113,7 +113,11 @@ class _Setup:
             try:
                 self._ykman.change(secret)
             except Refusal:
-                _say(f"ykman has failed, so the {secret} may be unchanged. Going on.")
+                # ykman 4 sets a CanoKey's key, and then fails to write an object of Yubico's.
+                if self._token.secrets_are_known and secret not in self._examine().unchanged:
+                    _say("The key was changed all the same. Note down the new management key.")
+                else:
+                    _say(f"ykman has failed, so the {secret} may be unchanged. Going on.")
         elif secret == "PUK":
             self._replace(secret, puk := f"{secrets.randbelow(10**8):08}")
             _say(f"The new PUK is {puk}. Note it down: it unblocks the PIN.")

@@ -17,6 +17,10 @@ CHANGES = {
 }
 _VALID_DAYS = 3650
 _FACTORY_KEY = "0102030405060708" * 3
+_WITHOUT_YKMAN = (
+    "ykman has failed; from version 5 on, it refuses a CanoKey on USB. Make the key with "
+    "`yubico-piv-tool -r Canokey -a generate -s 9a -A ECCP256`, and run setup again."
+)
 
 
 def is_installed() -> bool:
@@ -29,6 +33,7 @@ class Ykman:
         self.pin = ""  # if it is known
         self.has_factory_key = False  # the token says that its management key is the factory's
         self._on_usb = reader.lower().startswith("yubico yubikey")
+        self._is_canokey = reader.lower().startswith("canokey")
         self._which = ["--device", serial] * bool(serial) if self._on_usb else ["--reader", reader]
 
     def change(self, secret: str) -> None:
@@ -40,7 +45,12 @@ class Ykman:
             print("Note down the new management key.", flush=True)
 
     def make_key(self, user: str) -> None:
-        self._certify(user, "9a", "generate", "--algorithm", "ECCP256")
+        try:
+            self._certify(user, "9a", "generate", "--algorithm", "ECCP256")
+        except Refusal:
+            if not self._is_canokey:
+                raise
+            raise Refusal(Failure.CARD_ERROR, _WITHOUT_YKMAN) from None
 
     def renew(self, user: str, slot: str) -> None:
         """A new self-signed certificate for the key that is there."""

@@ -123,6 +123,18 @@ def test_setup_needs_a_terminal(desk):
     assert (done.returncode, "needs a terminal" in done.stderr) == (2, True)
 
 
+def test_key_that_ykman_has_changed_before_it_failed_is_not_called_unchanged(desk, ykman):
+    (script := desk.directory / "ykman").write_text(f"{script.read_text()}exit 1\n")
+    desk.insert(card := Card())
+    card.applet.factory_secrets = {0x9B}
+    with Terminal("setup", "alice") as terminal:
+        agree(terminal, "Change the management key")
+        terminal.expect("ran: ")
+        card.applet.factory_secrets = set()
+        terminal.type("\n")
+        terminal.expect("Note down the new management key")
+
+
 def test_failure_to_change_a_secret_does_not_end_the_setup(desk, ykman):
     (desk.directory / "ykman").write_text("#!/bin/sh\nexit 1\n")
     desk.insert(card := Card())
