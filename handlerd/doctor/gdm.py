@@ -1,7 +1,7 @@
 """Checks that gdm's login screen does not switch to a PAM service that leaves handlerd out.
 
-GNOME Shell uses gdm-smartcard in place of gdm-password as soon as a module that is registered
-with p11-kit sees a token (js/gdm/util.js in gnome-shell).
+GNOME Shell uses gdm-smartcard in place of gdm-password as soon as gsd-smartcard sees a token
+(js/gdm/util.js in gnome-shell). That takes its modules from p11-kit, or on Debian 12 from NSS.
 """
 
 import re
@@ -12,15 +12,24 @@ from handlerd.doctor import Finding, pam_stack
 
 _SERVICE = "gdm-smartcard"
 _MODULES = ("usr/share/p11-kit/modules", "etc/pkcs11/modules")
-_WITHOUT_READERS = ("p11-kit-trust", "gnome-keyring")
+_WITHOUT_READERS = ("p11-kit-trust", "gnome-keyring", "libnssckbi")
+_WATCHER, _NSS = "usr/libexec/gsd-smartcard", "etc/pki/nssdb"
 _GREETER = "etc/gdm3/greeter.dconf-defaults"
 _SETTING = "enable-smartcard-authentication"
 
 
+def _modules(root: Path) -> list[str]:
+    if _NSS in pam_stack.read(root / _WATCHER):
+        listed = pam_stack.read(root / _NSS / "pkcs11.txt")
+        found = {Path(path).stem for path in re.findall(r"^library=(.+)", listed, re.MULTILINE)}
+    else:
+        found = {path.stem for place in _MODULES for path in (root / place).glob("*.module")}
+    return sorted(found.difference(_WITHOUT_READERS))
+
+
 def smartcard_service(root: Path = Path("/")) -> Iterator[Finding]:
     directory = root / "etc/pam.d"
-    found = (path.stem for place in _MODULES for path in (root / place).glob("*.module"))
-    modules = sorted(set(found).difference(_WITHOUT_READERS))
+    modules = _modules(root)
     greeter = pam_stack.read(root / _GREETER)
     if (
         modules

@@ -19,6 +19,21 @@ OFF = "enable-smartcard-authentication=false\n"
     ],
 )
 def test_warns_only_where_gdm_would_leave_us_out(tmp_path, service, module, greeter, warnings):
+    write(tmp_path, service, module, greeter)
+    assert len([*gdm.smartcard_service(tmp_path)]) == warnings
+
+
+@pytest.mark.parametrize(("library", "warnings"), [("", 0), ("/usr/lib/opensc-pkcs11.so", 1)])
+def test_debian_12_takes_its_modules_from_nss(tmp_path, library, warnings):
+    write(tmp_path, WITHOUT, "opensc", "")
+    (tmp_path / "usr/libexec").mkdir()
+    (tmp_path / "usr/libexec/gsd-smartcard").write_bytes(b"\xff\0/etc/pki/nssdb\0")
+    (tmp_path / "etc/pki/nssdb").mkdir(parents=True)
+    (tmp_path / "etc/pki/nssdb/pkcs11.txt").write_text(f"library=\nname=NSS\n\nlibrary={library}\n")
+    assert len([*gdm.smartcard_service(tmp_path)]) == warnings
+
+
+def write(tmp_path, service, module, greeter):
     for name, text in {
         "etc/pam.d/gdm-smartcard": service,
         "etc/pam.d/common-auth": "auth sufficient pam_handlerd.so\n",
@@ -27,4 +42,3 @@ def test_warns_only_where_gdm_would_leave_us_out(tmp_path, service, module, gree
     }.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    assert len([*gdm.smartcard_service(tmp_path)]) == warnings
