@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 
 import pytest
+from cryptography.hazmat.primitives.serialization import Encoding
 
 from handlerd.errors import Failure
 from handlerd.trust import authorities
@@ -96,3 +97,17 @@ def test_work_grows_in_proportion_to_the_cas(two, monkeypatch):
         site.put(crl(issuer), f"{number}.crl")
     assert all(one.signers for one in crls.load(site.config, authorities.load(site.config))[0])
     assert len(calls) <= 3 * len(issuers)
+
+
+@pytest.mark.parametrize("encoding", [Encoding.DER, Encoding.PEM])
+def test_download_with_one_wrong_bit_refuses_only_the_cards_of_its_ca(two, encoding):
+    site, card, others, cache = two
+    site.web.pages["/a"] = good = crl(CA, encoding=encoding)
+    assert site.refresh(crl_urls=(f"{site.web.url}/a",)) == ""
+    (path,) = cache.crls()
+    for place in range(0, len(good), 7):
+        path.write_bytes(good[:place] + bytes([good[place] ^ 1]) + good[place + 1 :])
+        with refused(Failure.BAD_SETUP, UNREAD):
+            site.accepts(card)
+    assert site.accepts(others)
+    assert (site.refresh(crl_urls=(f"{site.web.url}/a",)), site.accepts(card)) == ("", True)

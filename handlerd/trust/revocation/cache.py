@@ -5,7 +5,9 @@ and OCSP answers are verified when they are used, and a mark can only refuse.
 """
 
 import hashlib
+import json
 import os
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -46,7 +48,7 @@ class Cache:
 
     def ocsp_answer(self, certificate: x509.Certificate) -> bytes | None:
         path = self.ocsp_path(certificate)
-        return files.read_bytes(path, MAX_OCSP) if _exists(path) else None
+        return check(path, files.read_bytes(path, MAX_OCSP)) if _exists(path) else None
 
     def crls(self) -> list[Path]:
         return _list(self.fetched, ".crl")
@@ -62,6 +64,16 @@ class Cache:
         files.make_directory(path.parent, 0o755)
         files.write_atomically(path, data, 0o644)
 
+    def store(self, path: Path, data: bytes, issuers: Iterable[str] = ()) -> None:
+        """With a receipt, since a damaged download looks like one from a CA that we do not know.
+        That is written first, and also fits the version before."""
+        sums = [hashlib.sha256(data).hexdigest()]
+        with suppress(Refusal, OSError):
+            sums.append(hashlib.sha256(check(path, path.read_bytes())).hexdigest())
+        receipt = {"sha256": sums, "issuers": sorted(issuers)}
+        self.write(path.with_suffix(".receipt"), json.dumps(receipt).encode())
+        self.write(path, data)
+
     def _create_if_missing(self, path: Path, data: bytes) -> None:
         """A full disk must not keep anybody from logging in."""
         try:
@@ -69,6 +81,19 @@ class Cache:
                 self.write(path, data)
         except OSError as error:
             log.error("cannot note a certificate", path=str(path), error=error.strerror)
+
+
+def receipt(path: Path, key: str) -> list[str]:
+    """Empty for a download of an earlier release."""
+    with suppress(Refusal, ValueError, KeyError, TypeError):
+        return [*map(str, json.loads(files.read_bytes(path.with_suffix(".receipt"), 1 << 20))[key])]
+    return []
+
+
+def check(path: Path, data: bytes) -> bytes:
+    if (sums := receipt(path, "sha256")) and hashlib.sha256(data).hexdigest() not in sums:
+        raise bad_setup(f"{path}: it has been damaged since it was fetched")
+    return data
 
 
 def _name(certificate: x509.Certificate) -> str:

@@ -19,7 +19,7 @@ from handlerd.config import Config
 from handlerd.errors import Refusal, bad_setup
 from handlerd.trust.authorities import Authorities
 from handlerd.trust.reading import asn1, bundles, der
-from handlerd.trust.revocation.cache import Cache
+from handlerd.trust.revocation.cache import Cache, receipt
 from handlerd.trust.revocation.crl_index import Listing
 from handlerd.trust.revocation.indexer import Index, Indexer, Job, index
 
@@ -71,7 +71,7 @@ def collect(
     waited for."""
     found, fetched = Lists(), {}
     try:
-        fetched = {path: Job(path, True, True) for path in Cache(config.state_dir).crls()}
+        fetched = {path: Job(path, True, True, True) for path in Cache(config.state_dir).crls()}
     except Refusal as refusal:
         found.unread.append(Unread(str(refusal)))
     configured = {path: Job(path, False, False) for path in cas.with_crls}
@@ -100,7 +100,8 @@ def collect(
             found.problems += [bad_setup(result.problem)] if result.problem else []
             found.notes += result.notes if path not in cas.with_crls else []
         elif result.problem and os.path.lexists(path):
-            found.unread.append(Unread(result.problem, _issuer_of(path)))
+            issuers = receipt(path, "issuers") or [_issuer_of(path)]
+            found.unread += [Unread(result.problem, issuer) for issuer in issuers]
     return found
 
 

@@ -20,6 +20,7 @@ from handlerd.errors import Refusal
 from handlerd.trust import certificates
 from handlerd.trust.authorities import Signers
 from handlerd.trust.reading import bundles
+from handlerd.trust.revocation import cache
 from handlerd.trust.revocation.crl_index import Listing, index_contents
 
 
@@ -28,6 +29,7 @@ class Job:
     path: Path
     named: bool  # so it has to hold a CRL
     strict: bool  # it is meant to be a CRL file, so anything damaged may be a CRL
+    fetched: bool = False
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,8 @@ def index(data: bytes, job: Job, cas: Sequence[x509.Certificate]) -> Index:
     notes += ["holds no CRL"] * (contents == bundles.Contents())
     listings = []
     try:
+        if job.fetched:
+            cache.check(job.path, data)
         listings = index_contents(contents, str(job.path), cas)
         if job.strict:
             bundles.check(contents, str(job.path), "CRL", job.named and not contents.crls)

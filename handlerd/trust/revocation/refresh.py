@@ -113,7 +113,8 @@ class Refresh:
             if read(files.read_bytes(path, bundles.MAX_CRL))[0].signers != listings[0].signers:
                 key = certificates.public_key_bytes(self._cas.all[listings[0].signers[0]])
                 path = self._cache.crl_path(*series, key.hex())
-        return self._store_if_newer(path, data, latest(listings), lambda old: latest(read(old)))
+        made, issuers = latest(listings), {listing.issuer for listing in listings}
+        return self._store_if_newer(path, data, made, lambda old: latest(read(old)), issuers)
 
     def _ask(self, url: str, certificate: x509.Certificate, issuer: x509.Certificate) -> str:
         def issued(data: bytes) -> _Issued:
@@ -126,7 +127,12 @@ class Refresh:
         return f"{outcome}, for {certificates.subject(certificate)}"
 
     def _store_if_newer(
-        self, path: Path, data: bytes, made: _Issued, read: Callable[[bytes], _Issued]
+        self,
+        path: Path,
+        data: bytes,
+        made: _Issued,
+        read: Callable[[bytes], _Issued],
+        issuers: Iterable[str] = (),
     ) -> str:
         """`read` returns the date of the version that is already stored."""
         limit, before = datetime.now(UTC) + SKEW, made
@@ -138,7 +144,7 @@ class Refresh:
             before = read(old)
         if made < before and before[0] <= limit:
             raise ValueError("it is older than the one that we have")
-        self._cache.write(path, data)
+        self._cache.store(path, data, issuers)
         return "updated"
 
 
