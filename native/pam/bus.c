@@ -9,6 +9,7 @@
 #define CALL_TIMEOUT (2 * SECOND) /* a daemon that hangs counts as absent */
 #define RESTART_TIME (4 * SECOND) /* after a crash; the unit waits for half of it */
 #define SYSTEMD "org.freedesktop.systemd1"
+#define UNIT "/org/freedesktop/systemd1/unit/handlerd_2eservice"
 
 uint64_t now(void)
 {
@@ -43,8 +44,10 @@ sd_bus *open_bus(void)
 static bool is_restarting(sd_bus *bus)
 {
     char *state = NULL;
-    sd_bus_get_property_string(bus, SYSTEMD, "/org/freedesktop/systemd1/unit/handlerd_2eservice",
-                               SYSTEMD ".Unit", "ActiveState", NULL, &state);
+    uint32_t crashes = 0; /* one that keeps failing is not worth waiting for */
+    if (sd_bus_get_property_trivial(bus, SYSTEMD, UNIT, SYSTEMD ".Service", "NRestarts", NULL, 'u',
+                                    &crashes) >= 0 && crashes < 4)
+        sd_bus_get_property_string(bus, SYSTEMD, UNIT, SYSTEMD ".Unit", "ActiveState", NULL, &state);
     bool restarting = state && strstr(state, "activating"); /* or "deactivating" */
     free(state);
     return restarting;

@@ -7,6 +7,7 @@
  * docs/pam.md lists the options and the return codes.
  */
 #include <errno.h>
+#include <poll.h>
 #include <security/pam_ext.h>
 #include <security/pam_modules.h>
 #include <signal.h>
@@ -36,7 +37,7 @@
 #define LEAST_TIME (SECOND / 5) /* for a failure with the wait option, if nothing was asked */
 #define UNDECIDED (-1)
 #define OLDER_DAEMON (-2) /* it does not know all our options */
-#define DAEMON_LEFT (-3)
+#define DAEMON_LEFT (-3)  /* before it was sent what was typed */
 #define OUTCOME NAME ".outcome" /* PAM data, from pam_authenticate for pam_setcred */
 #define TICKET NAME ".ticket"   /* and the daemon's prompt of that name */
 /* PAM data, from the lines with these options. */
@@ -63,6 +64,12 @@ static int leave_for_password(struct attempt *attempt)
     return PAM_AUTHINFO_UNAVAIL;
 }
 
+static bool answers(struct attempt *attempt)
+{
+    return sd_bus_call_method(attempt->bus, attempt->daemon, PATH, BUS ".Peer", "Ping", NULL, NULL,
+                              "") >= 0;
+}
+
 /* No reply is wanted: whatever comes of the answer arrives as the result of Login. */
 static int ask(struct attempt *attempt, const char *text)
 {
@@ -71,6 +78,9 @@ static int ask(struct attempt *attempt, const char *text)
     int status = pam_prompt(attempt->pamh, PAM_PROMPT_ECHO_OFF, &attempt->typed, "%s ", text);
     if (status != PAM_SUCCESS || !attempt->typed)
         return PAM_CONV_ERR;
+    struct pollfd news = {.fd = sd_bus_get_fd(attempt->bus), .events = POLLIN};
+    if (poll(&news, 1, 0) > 0 && !answers(attempt))
+        return DAEMON_LEFT;
     if (sd_bus_message_new_method_call(attempt->bus, &call, attempt->daemon, PATH, NAME,
                                        "EnterPin") < 0 ||
         sd_bus_message_sensitive(call) < 0)
@@ -120,8 +130,6 @@ static int on_refusal(struct attempt *attempt, const sd_bus_error *error)
 {
     if (same(error->name, BUS ".Error.InvalidArgs"))
         return OLDER_DAEMON;
-    if (same(error->name, BUS ".Error.NoReply"))
-        return DAEMON_LEFT;
     if (same(error->name, ERROR_PREFIX "UnknownUser"))
         return PAM_USER_UNKNOWN;
     if (same(error->name, ERROR_PREFIX "PermissionDenied"))
@@ -148,7 +156,7 @@ static int on_message(struct attempt *attempt, sd_bus_message *message, uint64_t
     if (from_daemon && sd_bus_message_is_signal(message, NAME, "Prompt") > 0)
         return on_prompt(attempt, message);
     if (from_bus && sd_bus_message_is_signal(message, BUS, "NameOwnerChanged") > 0)
-        return has_left(attempt, message) ? DAEMON_LEFT : UNDECIDED;
+        return has_left(attempt, message) ? attempt->failure : UNDECIDED;
     if (sd_bus_message_get_reply_cookie(message, &cookie) < 0 || cookie != login ||
         sd_bus_message_get_type(message, &type) < 0)
         return UNDECIDED;
@@ -214,7 +222,7 @@ static int converse(struct attempt *attempt, const char *user)
         sd_bus_call_method(bus, BUS, "/", BUS, "AddMatch", NULL, NULL, "s",
                            "sender='" BUS "',member='NameOwnerChanged',arg0='" NAME "'") < 0 ||
         !(owner = find_daemon(bus)) || sd_bus_message_read(owner, "s", &attempt->daemon) <= 0 ||
-        sd_bus_call_method(bus, attempt->daemon, PATH, BUS ".Peer", "Ping", NULL, NULL, "") < 0)
+        !answers(attempt))
         return PAM_AUTHINFO_UNAVAIL;
     int result = log_in(attempt, user, 9);
     result = result == OLDER_DAEMON ? log_in(attempt, user, 2) : result;
@@ -295,7 +303,7 @@ EXPORT int pam_sm_authenticate(pam_handle_t *pamh, int flags, int argc, const ch
         return PAM_AUTHINFO_UNAVAIL;
 
     int result = converse(&attempt, user);
-    if (result == DAEMON_LEFT && attempt.failure == PAM_AUTHINFO_UNAVAIL) {
+    if (result == DAEMON_LEFT) {
         sd_bus_close_unref(attempt.bus);
         result = converse(&attempt, user); /* a successor asks anew, and never gets the old text */
     }

@@ -1,5 +1,6 @@
 """pam_handlerd.so: its options, its return codes and whom it believes."""
 
+import signal
 from datetime import timedelta
 
 import pytest
@@ -132,10 +133,12 @@ def test_wait_option_waits_for_a_card_but_not_for_ever(desk, pam):
     assert talk.answer("PIN", PIN).code == "SUCCESS"
 
 
-def test_daemons_successor_asks_anew_and_never_gets_the_old_text(desk, pam):
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM])
+def test_daemons_successor_asks_anew_and_never_gets_the_old_text(desk, pam, how):
     card = desk.present(desk.enrolled())
     talk = pam().expect("PIN")
-    desk.kill("daemon")
+    (daemon := desk.processes.pop("daemon")).send_signal(how)
+    daemon.wait()
     desk.start_daemon()
     talk.answer("PIN", "87654321")
     assert (talk.answer("PIN", PIN).code, card.pins_sent) == ("SUCCESS", 1)
