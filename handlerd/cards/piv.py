@@ -201,7 +201,10 @@ class Piv(Card):
             self.change_pin((_FACTORY[secret], new))
             return
         both = _padded(_FACTORY[secret], new)
-        self._send(Instruction.CHANGE_REFERENCE_DATA, 0, PUK_REFERENCE, both).expect("set its PUK")
+        response = self._send(Instruction.CHANGE_REFERENCE_DATA, 0, PUK_REFERENCE, both)
+        if response.status == Status.PIN_BLOCKED:
+            raise Refusal(Failure.BLOCKED, "The PUK is blocked.")
+        response.expect("set its PUK")
 
     def is_yubikey(self) -> bool:
         return is_yubikey(self._link)

@@ -6,14 +6,12 @@ import asyncio
 from contextlib import suppress
 
 from handlerd import config
-from handlerd.bus.client import Client, fetch_properties
-from handlerd.bus.connection import Connection
+from handlerd.bus.client import fetch_properties
 from handlerd.cards.card import blocked
 from handlerd.cli import terminal
 from handlerd.cli.inserted import InsertedCard
 from handlerd.config.values import PROFILES
 from handlerd.errors import Refusal
-from handlerd.machine.login.entry import Shape
 from handlerd.pcsc import pinpad
 from handlerd.trust.proof import check_last_try
 
@@ -52,10 +50,7 @@ def execute(arguments: argparse.Namespace) -> None:
         finally:
             card.log_out()
     print("The PIN has been changed.")
-    try:
-        asyncio.run(_tell_daemon(inserted.reader, Shape.of_pin(new)))
-    except Refusal:
-        terminal.complain("The daemon could not be told. Run `handlerd login` once it is running.")
+    inserted.report_new_pin(new)
 
 
 def _profile_in_use(reader: str) -> str | None:
@@ -63,8 +58,3 @@ def _profile_in_use(reader: str) -> str | None:
     with suppress(Refusal):
         return asyncio.run(fetch_properties())["Readers"].get(reader, {}).get("profile") or None
     return None
-
-
-async def _tell_daemon(reader: str, shape: Shape) -> None:
-    """So that the lock screen tells the new PIN from the password."""
-    await (await Client.find(await Connection.open())).pin_changed(reader, shape)

@@ -7,12 +7,15 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from handlerd.bus.client import Client
+from handlerd.bus.connection import Connection as Bus
 from handlerd.cards import survey
 from handlerd.cards.card import Card, Pad
 from handlerd.cards.profiles import opened
 from handlerd.cli import terminal
 from handlerd.config import Config
-from handlerd.errors import cancelled
+from handlerd.errors import Refusal, cancelled
+from handlerd.machine.login.entry import Shape
 from handlerd.pcsc import pinpad
 from handlerd.pcsc.connection import Connection
 from handlerd.pcsc.selection import choose_card
@@ -56,6 +59,18 @@ class InsertedCard:
         if (typed := asyncio.run(terminal.ask_pin(pin_prompt(tries)))) is None:
             raise cancelled()
         return typed
+
+    def report_new_pin(self, pin: str) -> None:
+        """So that the lock screen tells it from the password. Empty if we have not seen it."""
+
+        async def tell() -> None:
+            client = await Client.find(await Bus.open())
+            await client.pin_changed(self.reader, Shape.of_pin(pin))
+
+        try:
+            asyncio.run(tell())
+        except Refusal:
+            terminal.complain("The daemon could not be told. Run `handlerd login` once it runs.")
 
     def announce(self, pin: str | Pad, what: str, tries: int | None) -> None:
         """Prompt for a pinpad entry. Ctrl-C then aborts the entry if it can, or else exits."""

@@ -119,10 +119,21 @@ class _Setup:
                 else:
                     _say(f"ykman has failed, so the {secret} may be unchanged. Going on.")
         elif secret == "PUK":
-            self._replace(secret, puk := f"{secrets.randbelow(10**8):08}")
-            _say(f"The new PUK is {puk}. Note it down: it unblocks the PIN.")
+            self._new_puk()
         else:
             self._ykman.pin = self._new_pin()
+        if secret == "PIN" and (self._token.logs_in or self._token.others):
+            self._inserted.report_new_pin(self._ykman.pin)
+
+    def _new_puk(self) -> None:
+        try:
+            self._replace("PUK", puk := f"{secrets.randbelow(10**8):08}")
+        except Refusal as refusal:
+            if refusal.failure is not Failure.BLOCKED:
+                raise
+            _say("The PUK is blocked, so nobody can use it. Going on.")
+        else:
+            _say(f"The new PUK is {puk}. Note it down: it unblocks the PIN.")
 
     def _new_pin(self) -> str:
         for left in reversed(range(_ATTEMPTS)):
@@ -137,7 +148,8 @@ class _Setup:
         return pin
 
     def _replace(self, secret: str, new: str) -> None:
-        with self._inserted.open(self._token.survey.applet) as (card, _):
+        with self._inserted.open(self._token.survey.applet) as (card, pad):
+            self._inserted.choose(new, pad)  # the settings may forbid the keyboard
             card.check_pin(new)
             try:
                 card.replace_factory_secret(secret, new)

@@ -12,6 +12,7 @@ from handlerd.virtual.issuer import Issuer
 from tests.e2e.test_kinds import empty_piv, owners
 from tests.support.cards import PIN, Card, openpgp_card, shipping
 from tests.support.gpg import SHARED
+from tests.support.pam import Pam
 from tests.support.terminal import Terminal
 
 ENDING = "Without the token, type your password"
@@ -189,3 +190,16 @@ def test_gpg_user_is_offered_its_settings_and_its_key(desk):
         terminal.type(f"{PIN}\n", after="PIN (")
         finish(terminal)
     assert (gnupg / "scdaemon.conf").read_text() == SHARED
+
+
+def test_new_pin_of_an_enrolled_token_works_at_the_prompt(desk):
+    card = desk.log_in(desk.enrolled())
+    card.applet.factory_secrets = {0x80, 0x81}
+    card.tamper = lambda apdu, answer: b"\x69\x83" if apdu[1:4] == b"\x24\0\x81" else answer
+    with Terminal("setup", "alice") as terminal:
+        agree(terminal, "Change the PIN")
+        terminal.type("tiger42\n", after="New PIN")
+        terminal.type("tiger42\n", after="Once more")
+        terminal.expect("The PUK is blocked")
+        finish(terminal)
+    assert Pam()().answer("PIN", "tiger42").code == "SUCCESS"
