@@ -161,9 +161,11 @@ def check_may_act(caller: int, owner: int) -> None:
 
 
 def _translated(prompt: Prompt, translate: Callable[[str], str]) -> Prompt:
+    if prompt.is_quote or prompt.ask in _FOR_PROGRAMS:
+        return prompt
     if prompt.ask is Ask.ENTER_PIN:
         return replace(prompt, text=translation.fitting(prompt.text, translate))
-    return prompt if prompt.ask in _FOR_PROGRAMS else replace(prompt, text=translate(prompt.text))
+    return replace(prompt, text=translate(prompt.text))
 
 
 def _too_long() -> Refusal:

@@ -169,6 +169,7 @@ class Prompt:
     ask: Ask
     text: str = field(repr=False)  # it may be a password
     tries_left: int | None = None
+    is_quote: bool = False  # it is neither translated nor shortened
 
 
 @dataclass(frozen=True)

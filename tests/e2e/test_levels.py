@@ -133,13 +133,14 @@ def test_handler_shows_a_message_and_asks_a_question(remote):
     say = "Say", "sssb", "docked", "alice"
     assert handler.call(*say, "Hello.", False) == "PermissionDenied"
     handler.call("RegisterHandler", "s", "docked")
+    handler.call("Report", "ssb", "docked", "alice", True)  # which does not count for this login
     assert handler.call(*say, "x" * 201, False) == "LimitExceeded"
     with Terminal("login", "alice", "--level", "1") as terminal:
         handler.expect(("HandlerAsked", "docked", "alice"))
         handler.call(*say, "Look at\x1b the dock.", False)
-        handler.call(*say, "Its number:", True)
+        handler.call(*say, "Type the dock's own PIN:", True)
         terminal.expect("docked: Look at\\x1b the dock.")
-        terminal.type("42\n", after="docked: Its number:")
+        terminal.type("42\n", after="docked: Type the dock's own PIN:")
         handler.expect(("HandlerAnswered", "docked", "alice", "42"))
         handler.call("Report", "ssb", "docked", "alice", True)
         assert terminal.finish("authenticated") == 0

@@ -231,7 +231,7 @@ class Login:
         return refusal is None
 
     def handler_has_agreed(self, _: object) -> bool:
-        return (self.mechanism, self.user) in self._levels.passed
+        return self.mechanism in self._done
 
     def may_be_asked(self, _: object) -> bool:
         """Some lockers show no question, and would answer it with the PIN or the password."""
@@ -288,7 +288,7 @@ class Login:
         self.reader.fire("proved", self.user)
 
     def note_done(self, _: object) -> None:
-        self._done.append(self.mechanism)
+        self._done = [*self._done, self.mechanism]
         self._or_password &= self.reader is None
         self._text = self._pad = None
         self._asked, self._confirmed, self._named = False, False, ""
@@ -388,10 +388,10 @@ class Login:
         self._emit(effects.AskHandler(self.attempt, mechanism, self.user))
 
     def show_handlers_text(self, text: str) -> None:
-        self._wording.say(Ask.USE_HANDLER, f"{self.mechanism.name}: {text}")
+        self._wording.quote(Ask.USE_HANDLER, self.mechanism.name, text)
 
     def ask_handlers_question(self, text: str) -> None:
-        self._wording.say(Ask.ENTER_PIN, f"{self.mechanism.name}: {text}")
+        self._wording.quote(Ask.ENTER_PIN, self.mechanism.name, text)
 
     def ask_for_card(self, _: object) -> None:
         self._wording.say(Ask.INSERT_CARD, f"Insert your {self.mechanism.name}.")

@@ -88,9 +88,9 @@ TABLE: Table = {
     # The login does not go on until it has the answer, which a card would take for its PIN.
     "answering_handler": {
         **_OPEN,
-        "heard": {"handler_agrees": (STAY,), ELSE: _FAILS},
+        "heard": {"handler_agrees": (STAY, "note_done"), ELSE: _FAILS},
         "pin_entered": {
-            "handler_has_agreed": ("looking", "note_done"),
+            "handler_has_agreed": ("looking",),
             ELSE: ("waiting_for_handler", "answer_handler"),
         },
     },

@@ -27,6 +27,9 @@ class Wording:
     def say(self, ask: Ask, text: str, tries_left: int | None = None) -> None:
         self._emit(effects.Prompt(self._begin.attempt, ask, text, tries_left))
 
+    def quote(self, ask: Ask, speaker: str, text: str) -> None:
+        self._emit(effects.Prompt(self._begin.attempt, ask, f"{speaker}: {text}", is_quote=True))
+
     def notice(self, text: str, tries_left: int | None = None) -> None:
         """Each is given once in an attempt."""
         if text and text not in self._said:
