@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
@@ -73,9 +73,16 @@ class CardWork:
             if refusal.failure is not Failure.WRONG_CARD:  # which has been reported
                 self._report_failure(refusal, was_reset)
 
-    def refresh(self) -> None:
+    def refresh(self, excused: Collection[str] = ()) -> None:
         """The enrolments, the settings or the revocations may have changed. For any thread."""
-        self._reading.look_up()
+        answer = self._reading.look_up()
+        for user in excused if answer else ():  # their card is back, and has not had its PIN
+            try:
+                assert answer
+                owner.valid_path(owner.key_for(answer, user, self._config), user, self._config)
+            except Refusal as refusal:
+                if refusal.failure is Failure.REVOKED:
+                    self._post(events.Revoked(self._start.insertion))
         for user, path in [*self._paths.items()]:
             with suppress(Refusal):  # a file that has gone bad locks nobody
                 if path and validation.is_withdrawn(path, self._config):

@@ -22,6 +22,7 @@ from handlerd.daemon.insertion import Insertion
 from handlerd.daemon.pauses import Pauses
 from handlerd.daemon.saved_state import Memory, SavedHistory
 from handlerd.daemon.secrets import Passwords, note_token
+from handlerd.daemon.tickets import Touches
 from handlerd.errors import Failure, Refusal, internal_error
 from handlerd.logs import audit, log
 from handlerd.machine import effects, events
@@ -84,7 +85,7 @@ class Daemon:
         self._passwords = Passwords()
         self._lists = trust_files.Lists(self.refresh_enrollments)
         self.pauses = Pauses(self._journal, self._publish)
-        self._signing_by_touch: set[str] = set()  # the readers
+        self._touches = Touches(self._publish)
         self._last_failures: dict[str, Refusal] = {}  # by user, for GNOME's next prompt
 
     async def run(self) -> None:
@@ -183,7 +184,7 @@ class Daemon:
         return self._core.levels.configured
 
     def properties(self) -> dict[str, Any]:
-        return properties.of(self._core, self._signing_by_touch) | self._journal.properties()
+        return properties.of(self._core, self._touches.readers) | self._journal.properties()
 
     async def refresh_enrollments(self) -> None:
         await asyncio.gather(*map(self._refresh_owner, self._core.readers.values()))
@@ -192,7 +193,7 @@ class Daemon:
 
     async def _refresh_owner(self, reader: Reader) -> None:
         if insertion := self._insertions.get(number := reader.insertion):
-            await insertion.look_up_again()
+            await insertion.look_up_again(self._core.excused.copy())
             # It may have been given a key since it was read.
             incomplete = await insertion.may_lack_keys() or reader.ownership.state != "known"
             if reader.insertion == number and incomplete:
@@ -291,26 +292,15 @@ class Daemon:
         await asyncio.to_thread(keyring.store_password, user, password, self._config)
 
     async def sign_for_ticket(self, grant: str, digest: bytes, uid: int) -> bytes:
-        for reader in [*self._core.readers.values()]:
+        for reader in self._core.readers.values():
             insertion = self._insertions.get(reader.insertion)
             if insertion and (user := insertion.grants.user_of(grant)) in reader.proved:
                 check_may_act(uid, (await asyncio.to_thread(accounts.find, user)).pw_uid)
-                with self._asking_for_touch(reader.name, insertion.needs_touch):
+                with self._touches.asking(reader.name, insertion.needs_touch):
                     signature = await insertion.sign_for_ticket(grant, digest)
                 audit.info("signed for a ticket", user=user, reader=reader.name)
                 return signature
         raise Refusal(Failure.PERMISSION_DENIED, "This grant has ended.")
-
-    @contextmanager
-    def _asking_for_touch(self, reader: str, needed: bool) -> Iterator[None]:
-        if needed:
-            self._signing_by_touch.add(reader)
-            self._publish()
-        try:
-            yield
-        finally:
-            self._signing_by_touch.discard(reader)
-            self._publish()
 
     # The queue.
 
@@ -387,9 +377,12 @@ class Daemon:
                 self._service.emit("Unauthenticated", user, reader, reason)
                 if reason in events.DELIBERATE:
                     self._memory.failed_channels.pop(reader, None)
+                    if self._config.lock_grace or user in self._journal.pauses:
+                        self.post(events.Excused(user, True))
             case effects.Authenticated(user, reader):
                 if self.level(user) >= self._config.lock_below_level:
                     self._journal.losses.pop(user, None)
+                    self.post(events.Excused(user, False))
                 self._service.emit("Authenticated", user, reader)
             case effects.LevelChanged(user, level):
                 self._service.emit("LevelChanged", user, level)

@@ -3,7 +3,7 @@
 import asyncio
 import threading
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Collection, Coroutine
 from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import replace
@@ -83,9 +83,9 @@ class Insertion:
         """If the task is cancelled before the PIN has been sent, it is never sent."""
         return self._spawn(self._examine(job, show_keys))
 
-    async def look_up_again(self) -> None:
+    async def look_up_again(self, excused: Collection[str] = ()) -> None:
         # Not on the card's thread, which may be waiting for another program.
-        await asyncio.wait([self._spawn(asyncio.to_thread(self._work.refresh))])
+        await asyncio.wait([self._spawn(asyncio.to_thread(self._work.refresh, excused))])
 
     async def may_lack_keys(self) -> bool:
         with suppress(Refusal):

@@ -6,6 +6,8 @@ time, and only while that very insertion is authenticated.
 
 import asyncio
 import secrets
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from handlerd.cards.card import Found
@@ -58,3 +60,22 @@ class Grants:
         """By default, all of them."""
         for name in names or [*self._open]:
             self._open.pop(name, None)
+
+
+class Touches:
+    """The readers whose key waits for a touch before it signs for a ticket."""
+
+    def __init__(self, publish: Callable[[], None]) -> None:
+        self.readers: set[str] = set()
+        self._publish = publish
+
+    @contextmanager
+    def asking(self, reader: str, needed: bool) -> Iterator[None]:
+        if needed:
+            self.readers.add(reader)
+            self._publish()
+        try:
+            yield
+        finally:
+            self.readers.discard(reader)
+            self._publish()

@@ -22,6 +22,7 @@ class Core:
         self.levels = Levels(self.readers.values)
         self.logins: dict[int, Login] = {}
         self.observing = False
+        self.excused: set[str] = set()
         self._effects: list[effects.Effect] = []
         self._numbers = itertools.count(1)
         for name, card in watched.items():
@@ -92,6 +93,7 @@ class Core:
             case events.Revoked(insertion):
                 for reader in self._holding(insertion):
                     reader.deauthenticate(reader.proved, Reason.REVOKED)
+                    self._end_excuses(reader.ownership.users, reader.name, Reason.REVOKED)
                 revoked = Refusal(Failure.REVOKED, "The card has just been revoked.")
                 for login in self.logins.values():
                     if login.insertion == insertion:
@@ -102,6 +104,9 @@ class Core:
                 for reader in self.readers.values():
                     reader.deauthenticate([user], Reason.REQUESTED)
                 self._withdraw(lambda _, whose: whose == user, Reason.REQUESTED)
+                self._end_excuses([user], "", Reason.REQUESTED)
+            case events.Excused(user, is_excused):
+                (self.excused.add if is_excused else self.excused.discard)(user)
             case events.Configured(ladder, lock_below):
                 self.levels.configured, self.levels.open_from = ladder, lock_below
             case events.Reported(mechanism, user, success):
@@ -170,6 +175,13 @@ class Core:
             self.levels.passed.remove((mechanism, user))
             if mechanism in self.levels.required(self.levels.of(user)):
                 self._effects.append(effects.Unauthenticated(user, mechanism.name, reason))
+            elif mechanism in self.levels.required(self.levels.open_from):
+                self._end_excuses([user], mechanism.name, reason)
+
+    def _end_excuses(self, users: Iterable[str], where: str, reason: Reason) -> None:
+        for user in sorted(self.excused.intersection(users)):
+            self.excused.remove(user)
+            self._effects.append(effects.Unauthenticated(user, where, reason))
 
     def _reader(self, name: str) -> Reader:
         if name not in self.readers:

@@ -222,6 +222,15 @@ class Reported:
 
 
 @dataclass(frozen=True)
+class Excused:
+    """Whether this person's screen may be open after a pull, because of a pause or the grace time.
+    They are not authenticated then, but still have something to lose."""
+
+    user: str
+    is_excused: bool
+
+
+@dataclass(frozen=True)
 class HandlerSpoke:
     """An outside handler's text for the logins of this person that wait for it."""
 
@@ -351,6 +360,7 @@ Event = (
     | Deauthenticate
     | Configured
     | Reported
+    | Excused
     | HandlerSpoke
     | HandlerLeft
     | Unanswered

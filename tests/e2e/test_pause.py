@@ -5,8 +5,10 @@ import json
 import pytest
 
 from handlerd.demo.stack import HANDLERD, wait_for
-from tests.support.cards import PIN, Card
+from tests.e2e.test_levels import WITH_SENSOR
+from tests.support.cards import CA, PIN, Card
 from tests.support.desk import lost
+from tests.support.pki import crl
 
 pytestmark = pytest.mark.agent
 REMOVED = ("alice", "removed")
@@ -126,3 +128,26 @@ def test_status_follows_and_monitor_reports_a_touch(remote):
         *("not-watched", "watched", "touch", "watched", "paused", "not-watched")
     ]
     assert "TouchWanted" in [line["event"] for line in lines("monitor")]
+
+
+@pytest.mark.parametrize("reason", ["revoked", "requested", "failed"])
+def test_other_losses_still_lock_after_a_knock(remote, reason):
+    (lists := remote.directory / "lists").mkdir()
+    remote.configure(f'{WITH_SENSOR}[lock]\ngrace = 30\n[trust]\ncrl_files = ["{lists}"]\n')
+    sensor = remote.start_all().new_peer()
+    sensor.call("RegisterHandler", "s", "docked")
+    sensor.call("Report", "ssb", "docked", "alice", True)
+    remote.insert(card := remote.enrolled())
+    wait_for(lambda: remote.peer.authenticate(PIN) is None, "a login")
+    remote.wait_for_logout()
+    remote.pull()
+    wait_for(lambda: held(remote), "the agent to hold the lock back")
+    put_back(remote, card)
+    if reason == "revoked":
+        (lists / "ca.crl").write_bytes(crl(CA, card.certificate))
+        remote.peer.call("RefreshEnrollments")
+    elif reason == "requested":
+        remote.peer.call("Deauthenticate", "s", "alice")
+    else:
+        sensor.call("Report", "ssb", "docked", "alice", False)
+    remote.expect_locks(("alice", reason))

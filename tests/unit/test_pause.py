@@ -182,3 +182,33 @@ def test_only_a_lock_that_no_pull_caused_is_explained(steps, words):
         absence.note_lock() if step == "lock" else absence.note_loss(step)
     why = absence.note_return()
     assert (words in why, bool(why), absence.note_return()) == (True, bool(words), "")
+
+
+@pytest.mark.parametrize(("levels", "locks"), [({}, False), ({"Levels": [["a", "b"]]}, True)])
+def test_one_of_two_cards_is_back_at_the_end_of_a_pause(levels, locks):
+    agent = Agent()
+    agent.insert("her badge", "slot")
+    agent.properties = lambda real=agent.properties: real() | levels
+    agent.pause(60)
+    for reader in ("alice", "slot"):
+        agent.owners = {name: of for name, of in agent.owners.items() if name != reader}
+        agent.post(news.Transition("Unauthenticated", "alice", reader, "removed"))
+        agent.publish()
+    agent.insert("her badge", "slot")
+    agent.wait(100)
+    assert bool(agent.locks) == locks
+
+
+def test_end_of_a_pause_logs_nobody_out():
+    agent = Agent(action="logout")
+    agent.pause(60)
+    agent.lose()
+    agent.wait(100)
+    assert (bool(agent.locks), any(act.to_end for act in agent.of(events.Act))) == (True, False)
+
+
+def test_both_owners_of_a_card_get_the_grace_time(agent):
+    agent.start("2", "root")
+    for user in ("alice", "root"):
+        agent.post(news.Transition("Unauthenticated", user, "alice", "removed"))
+    assert agent.locks == []

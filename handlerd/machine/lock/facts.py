@@ -31,6 +31,7 @@ class Held:
     card: str  # the id of the card that left; empty if it was not known
     beside: tuple[str, ...]  # those of the cards that stayed
     was_paused: bool = False
+    pulled: int = 1  # the number of cards that have left during the pause
 
 
 @dataclass(frozen=True)

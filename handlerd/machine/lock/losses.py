@@ -36,6 +36,8 @@ def note(facts: Facts, news: News | Sleeping, settings: Settings, now: int, awak
         loss = replace(loss, spared=() if whose else spared, may_log_out=may_log_out)
         # After a gap in the news, nobody knows which cards have been in meanwhile.
         card = "" if isinstance(news, Attached) else before.get(loss.reader, "")
+        if not card and whose not in facts.held:  # its other owner's signal may have come first
+            card = next((h.card for h in facts.held.values() if h.loss.reader == loss.reader), "")
         beside = tuple(before[reader] for reader in before if reader != loss.reader)
         _hold_or_count(facts, whose, Held(loss, card, beside), settings.grace)
 
@@ -52,8 +54,10 @@ def settle(facts: Facts, settings: Settings, now: int) -> Iterator[int]:
             continue
         del facts.held[whose]
         if outcome is Hold.LOCK and whose not in _spared_since(facts, held, settings):
-            # A login during a pause does not settle the lock that is owed at its end.
-            facts.losses[whose] = replace(held.loss, time=now) if held.was_paused else held.loss
+            # A login during a pause does not settle the lock that is owed at its end. That only
+            # locks, since the work on the screen may be newer than the pull.
+            late = replace(held.loss, time=now, may_log_out=False)
+            facts.losses[whose] = late if held.was_paused else held.loss
 
 
 def _spared_since(facts: Facts, held: Held, settings: Settings) -> tuple[str, ...]:
@@ -66,7 +70,10 @@ def _hold_or_count(facts: Facts, whose: str, new: Held, grace: int) -> None:
     loss, earlier = new.loss, facts.held.get(whose)
     paused = facts.pauses.get(whose, (0, 0))[0] < loss.time < facts.pause_end(whose)
     if loss.deliberate and paused:
-        facts.held[whose] = replace(earlier or new, was_paused=True)
+        held = earlier or new
+        beside = tuple(card for card in held.beside if card != new.card)
+        pulled = held.pulled + (beside != held.beside)
+        facts.held[whose] = replace(held, was_paused=True, beside=beside, pulled=pulled)
     elif loss.deliberate and grace and not (earlier and new.card):
         # A loose contact pulls the card again before it has been read. That starts no new time.
         facts.held[whose] = earlier or new

@@ -25,9 +25,10 @@ def hold(whose: str, held: Held, facts: Facts, grace: int, now: int) -> Hold:
     new = {reader for reader in cards if cards[reader] not in held.beside}
     theirs = {r for r in new if whose in facts.owners.get(r, ())}
     theirs -= {reader for reader in theirs if whose in facts.presumed.get(reader, ())}
+    needed = 1 if facts.levels is None else held.pulled
     table = (
         (facts.slept_at >= held.loss.time, Hold.LOCK),
-        (held.was_paused and theirs, Hold.DROP),
+        (held.was_paused and len(theirs) >= needed, Hold.DROP),
         (now < facts.pause_end(whose), Hold.WAIT),
         (held.was_paused or now >= held.loss.time + grace, Hold.LOCK),
         (facts.cards is None or not held.card, Hold.LOCK),  # nobody would see it come back
