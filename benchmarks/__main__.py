@@ -55,10 +55,10 @@ def _peers() -> str:
     }
     (_ROOT / "docs/benchmarks.svg").write_text(chart.draw(list(results), panels))
     verdicts = [
-        [name, *("right" if result.situations[name] else "**wrong**" for result in each)]
+        [name, ", ".join(who for who in results if not results[who].situations[name]) or "none"]
         for name in each[0].situations
     ]
-    _write("situations", table(["", *results], *verdicts))
+    _write("situations", table(["Situation", "Who gets it wrong"], *verdicts))
     costs: list[list[object]] = [
         ["Context switches a minute, idle", *(result.switches for result in each)],
         ["Memory (PSS), MiB", *(f"{result.memory:.1f}" for result in each)],
