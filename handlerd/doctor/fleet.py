@@ -26,8 +26,9 @@ def directory_service(config: Config) -> Iterator[Finding]:
 
 def revocation(user: str, config: Config) -> Iterator[Finding]:
     """For the user's enrolled cards, the cards that have been used here, and the CAs."""
-    cards = [*Cache(config.state_dir).noted(), *authorities.load(config).all]
-    with suppress(Refusal):  # only root can read the enrolments
+    cards = [*authorities.load(config).all]
+    with suppress(Refusal):  # only root can read these
+        cards += Cache(config.state_dir).noted()
         cards += [e.certificate for e in Store(config.state_dir).entries(user)[0] if not e.pinned]
     yield from dict.fromkeys(gaps(cards, config))
 
