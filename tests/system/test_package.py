@@ -61,7 +61,7 @@ def test_pin_and_password_work_in_sudo_and_login(slot):
     sudo = ["runuser", "-u", "alice", "--", "sudo", "-k"]
     for secret in (PIN, PASSWORD):
         with Terminal(program=[*sudo, "id", "-un"]) as terminal:
-            terminal.type(f"{secret}\n", after="PIN or password: ")
+            terminal.type(f"{secret}\n", after="[sudo] PIN or password for alice: ")
             terminal.expect("root")
         with Terminal(program=["login", "alice"]) as terminal:
             terminal.type(f"{secret}\n", after="PIN or password: ")
