@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from unittest import mock
 
 from handlerd.machine import news
 from handlerd.machine.effects import Unauthenticated
@@ -31,7 +32,8 @@ class Agent:
     def stop(self):
         """Returns the facts, as the next run would read them."""
         saved, self.machine = json.dumps(self.machine.facts, default=_as_json), None
-        return build(Facts, json.loads(saved))
+        with mock.patch("handlerd.state_file.now", return_value=self.now):
+            return build(Facts, json.loads(saved))
 
     def post(self, event=None):
         self.now += 1000

@@ -1,14 +1,8 @@
 import pytest
 
-from handlerd import state_file
 from tests.support.lock_machine import Agent
 from tests.support.pki import Web
 from tests.support.site import Site
-
-
-@pytest.fixture
-def long_after_boot(monkeypatch):
-    monkeypatch.setattr(state_file, "now", lambda: 1 << 60)
 
 
 @pytest.fixture

@@ -12,8 +12,6 @@ from tests.support.lock_machine import Agent
 
 HOUR = 3600
 
-pytestmark = pytest.mark.usefixtures("long_after_boot")
-
 
 def ids(sessions):
     return [session.id for session in sessions]

@@ -12,8 +12,6 @@ from handlerd.machine.lock.facts import Facts
 from tests.support.lock_machine import Agent
 from tests.unit.test_lock import HOUR, ids, more_locks
 
-pytestmark = pytest.mark.usefixtures("long_after_boot")
-
 
 def test_loss_locks_only_below_the_level_unless_it_was_missed():
     agent = Agent(below_level=2)
