@@ -16,8 +16,9 @@ class Terminal:
         self._master, self._slave = pty.openpty()
         self.screen = ""
         self._read_up_to = 0
+        # Tests that a shell runs in the background inherit an ignored Ctrl-C.
         self.process = subprocess.Popen(
-            ["setsid", "--ctty", *program, *arguments],
+            ["setsid", "--ctty", "env", "--default-signal=INT", *program, *arguments],
             stdin=self._slave,
             stdout=self._slave,
             stderr=self._slave,
