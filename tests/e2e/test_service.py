@@ -52,6 +52,7 @@ def test_reference_explains_every_error_reason_prompt_and_state():
         "ownership",
         "problem",
         "name",
+        "id",
     }
     assert all(f'"{state}"' in XML for state in reader.TABLE | ownership.TABLE)
 
@@ -88,7 +89,8 @@ def test_service_has_exactly_the_members_of_the_reference(desk):
     desk.new_peer().login(level=1)
     desk.peer.expect(("HandlerAsked", "sensor", "alice"))
     seen = {(m.member, m.signature) for m in desk.peer.messages if m.interface == NAME}
-    assert seen | {("OpenPgpInterrupted", "s")} == {  # test_gpg_day.py hears that one
+    # test_gpg_day.py and test_levels.py hear these two.
+    assert seen | {("OpenPgpInterrupted", "s"), ("HandlerAnswered", "sss")} == {
         (entry.get("name"), signature(entry)) for entry in INTERFACE.iter("signal")
     }
 

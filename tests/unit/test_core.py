@@ -125,6 +125,20 @@ def test_no_event_or_effect_shows_a_pin():
     assert "7777" not in repr((*carriers, effects.Verify(1, 1, "a", 0, False, "7777")))
 
 
+@pytest.mark.parametrize(
+    ("event", "where", "reason"),
+    [
+        (events.Revoked(1), "1", Reason.REVOKED),
+        (events.Deauthenticate("alice"), "", Reason.REQUESTED),
+    ],
+)
+def test_card_that_is_back_after_an_excused_pull_can_still_be_lost(event, where, reason):
+    core = core_with(ALICE)
+    core.handle(events.Excused("alice", True))
+    assert core.handle(event) == [effects.Unauthenticated("alice", where, reason)]
+    assert core.handle(event) == []
+
+
 def test_interruption_of_gpg_is_passed_on_and_changes_nothing():
     told = core_with(ALICE).handle(events.OpenPgpInterrupted("1"))
     assert told == [effects.OpenPgpInterrupted("1")]

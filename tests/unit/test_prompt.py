@@ -47,6 +47,21 @@ def test_few_tries_are_also_given_as_a_notice(tries, notices):
     assert asked(answer(core, events.Ready(tries))) == ["notice"] * notices + ["enter-pin"]
 
 
+def test_prompt_in_sudo_looks_like_sudos_own():
+    begin(core := core_with(ALICE), service="sudo")
+    assert answer(core, events.Ready(3))[-1].text == "[sudo] PIN or password for alice:"
+
+
+def test_wait_for_a_touch_is_known_until_the_card_answers():
+    core = core_with(ALICE)
+    core.handle(events.Begin(1, "alice", "123456"))
+    assert core.waiting_for_touch() == []
+    core.handle(events.TouchWanted(1))
+    assert core.waiting_for_touch() == ["1"]
+    answer(core, events.Proved())
+    assert core.waiting_for_touch() == []
+
+
 @pytest.mark.parametrize("which", ["PIN", "token PIN", "a very long name of a badge PIN"])
 def test_no_prompt_is_cut_off(which):
     prompts = [pin_prompt(n, which, either) for n in (None, 1, 2, 15) for either in (True, False)]
