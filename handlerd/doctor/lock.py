@@ -26,6 +26,7 @@ _NO_LOCKER = (
     "handlerd-lock`. If the screen did lock, its locker does not tell logind: set confirm_timeout "
     "= 0 under [lock]."
 )
+_MANUAL = "/usr/share/doc/handlerd/docs/locking.md"
 
 
 async def test_lock(user: str, config: Config, say: Callable[[str], None]) -> Finding:
@@ -58,9 +59,13 @@ async def _test(
         if isinstance(news, Transition) and news.signal == "Unauthenticated":
             losses.put_nowait(news.user)
 
-    if user in (await fetch_properties()).get("Pauses", ()):
+    properties = await fetch_properties()
+    if user in properties.get("Pauses", ()):
         return Finding("lock", "warning", "Nothing locks during a pause.", "handlerd resume")
     await follow(connection, on_news)
+    if sum(user in owners for owners in properties.get("Owners", {}).values()) > 1:
+        # Otherwise the spare's PIN would cost the token in use a try.
+        say("You have several tokens in. Pull them all, and put only one back to unlock.")
     when = f" after {config.lock_grace:g} s" * bool(config.lock_grace)
     say(f"Pull your card now. The screen should lock{when}.")
     try:
@@ -78,12 +83,7 @@ async def _test(
         return Finding("lock", "warning", detail, "Pull that too, or test with only one token in.")
     if not config.confirm_timeout:
         detail = "The card left. This desktop confirms no lock, so only you can tell."
-        return Finding(
-            "lock",
-            "warning",
-            detail,
-            "If it stayed open, see docs/locking.md.",
-        )
+        return Finding("lock", "warning", f"{detail} If it stayed open, see {_MANUAL}.")
     names = ", ".join(session.id for session in still_open)
     if all(hint_is_ours(session.desktop) for session in still_open):
         detail = "The card left, but the desktop did not confirm the lock."

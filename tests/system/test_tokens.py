@@ -8,7 +8,7 @@ from handlerd.token import wire
 from tests.support.cac import OPENSC, Cac
 from tests.support.cards import CA, PIN, openpgp_card
 from tests.support.terminal import Terminal
-from tests.system.host import Session, XDesktop, authenticate, configure, run, status
+from tests.system.host import READERS, Session, Slot, XDesktop, authenticate, configure, run, status
 
 
 def test_cac_logs_in_through_opensc_under_the_installed_unit(slot, tmp_path):
@@ -59,6 +59,20 @@ def test_lock_test_on_xfce_says_to_log_in_again(slot):
         slot.pull()
         terminal.expect("log out and in once")
         assert "confirm_timeout" not in terminal.screen
+
+
+def test_lock_test_with_two_tokens_says_to_pull_both_and_why_one_locks_nothing(slot):
+    Session("alice", "sleep", "infinity")
+    (other := Slot(1)).insert(openpgp_card("alice"))
+    run("handlerd", "enroll", "alice", "--lock-only", "--name", "Spare", "--reader", READERS[1])
+    authenticate("alice", PIN)
+    with Terminal(program=["handlerd", "doctor", "alice", "--test-lock"]) as terminal:
+        terminal.expect("Pull them all, and put only one back")
+        terminal.expect("Pull your card now.")
+        other.pull()
+        terminal.expect("is still in, and has had your PIN")
+        assert "xss-lock" not in terminal.screen
+    run("handlerd", "unenroll", "alice", "Spare")
 
 
 def test_prompt_that_starts_during_a_restart_takes_the_pin(slot):
