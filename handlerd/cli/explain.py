@@ -45,7 +45,8 @@ def execute(arguments: argparse.Namespace) -> int:
         print(json.dumps(asdict(found)))
     else:
         lines = [("subject", found.subject), ("issuer", found.issuer), ("card", found.card)]
-        lines += [("path", f"{link['subject']} ({link['revocation']})") for link in found.path]
+        for link in found.path:
+            lines.append(("path", f"{link['subject']} (revocation status: {link['revocation']})"))
         lines += [("trusted", "yes" if found.trusted else f"no. {found.problem}")]
         lines += [("why", reason) for reason in found.why]
         lines += [("warning", warning) for warning in found.warnings]

@@ -201,7 +201,7 @@ def test_enrolment_comes_before_the_rules_and_explain_says_so(fleet):
     lines = succeed(fleet, "explain").stdout.splitlines()
     assert lines[3:] == [
         "path     CN=Test CA (anchor)",
-        "path     CN=A. Lice (missing)",
+        "path     CN=A. Lice (revocation status: missing)",
         "trusted  yes",
         "why      it is not enrolled",
         "why      rule 1: upn alice@example.com matches {user}@example.com, "
