@@ -45,8 +45,9 @@ def execute(arguments: argparse.Namespace) -> int:
     if not sys.stdin.isatty():
         raise bad_setup("setup asks questions, so it needs a terminal. Scripts can use `enroll`.")
     _say(f"Setting up a token for {user.pw_name}.")
+    inserted = _wait_for(arguments.reader, user, settings)
     try:
-        return _Setup(_wait_for(arguments.reader, user, settings), user, settings).run()
+        return _Setup(inserted, user, settings).run()
     finally:  # also if nothing has changed: an earlier run may have been killed before this
         enrollments.tell_daemon()
         _say("\n" + _way_back(user.pw_name))
@@ -209,7 +210,8 @@ class _Setup:
 
     def _enable(self, with_keyring: bool) -> None:
         if options := login.profiles(self._login, with_keyring):
-            subprocess.run(["pam-auth-update", *options], check=False)
+            quiet = os.environ | {"DEBIAN_FRONTEND": "noninteractive"}
+            subprocess.run(["pam-auth-update", *options], env=quiet, check=False)
         if not (pam_stack.has_option("keyring") if with_keyring else pam_stack.asks_for_pin()):
             _say("PAM has been edited by hand here, so add the line yourself: `man pam_handlerd`.")
 
