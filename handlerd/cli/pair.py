@@ -44,6 +44,8 @@ def execute(arguments: argparse.Namespace) -> None:
         device += "@" + asyncio.run(bluez.pair_with_token(arguments.adapter, address, _compare))
     pairing.save(pairing.READER_ENTRY, pairing.reader_entry(arguments.name, device))
     print(printable(f"Wrote {pairing.READER_ENTRY}. Run `systemctl restart pcscd` to use it."))
+    if arguments.socket and not arguments.socket.is_socket():
+        terminal.complain(f"{arguments.socket} is no socket yet. Until it is, the reader is empty.")
 
 
 def _say_address(address: str) -> None:
