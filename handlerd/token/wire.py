@@ -1,4 +1,4 @@
-"""The messages of NIST IR 7206, appendix D, and our two more. docs/token.md has their layouts."""
+"""The messages of NIST IR 7206, appendix D, and our two more. See native/ifd/README.md."""
 
 from enum import IntEnum
 from typing import Any
