@@ -57,6 +57,7 @@ def test_unknown_card_gives_a_notification(alice, desktop):
     wait_for(lambda: "This card will not lock the screen" in desktop.evaluate(titles), "it")
     time.sleep(desktop.pause)
     desktop.screenshot("notification")
+    alice.slot.pull()
 
 
 @pytest.mark.on("xfce", "cinnamon")
