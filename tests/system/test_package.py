@@ -232,7 +232,7 @@ def test_upgrade_keeps_everything_and_removal_takes_pam_out(slot, tmp_path):
 
     run("pam-auth-update", "--enable", "handlerd-card-only")
     run("gpasswd", "--add", "alice", "handlerd-card-only")
-    assert "is no socket yet" in run("handlerd", "pair", "--socket", "/run/token.sock").stderr
+    assert "is no socket yet" in run("handlerd", "pair", "--socket", "/run/later.sock").stderr
     apt("remove", "handlerd")
     assert not TOKEN_ENTRY.exists(), "pcscd would not start without the driver"
     assert "handlerd" not in COMMON_AUTH.read_text()
