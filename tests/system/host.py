@@ -86,8 +86,11 @@ class Slot:
         self._inserted = Inserted(
             card, socket.create_connection(("127.0.0.1", VPCD_PORT + self._number))
         )
-        wait_for(lambda: self._state() == "present", "the card")
+        self.wait_until_read()
         return card
+
+    def wait_until_read(self):
+        wait_for(lambda: self._state() == "present", "the card")
 
     def pull(self):
         """False if there was no card."""

@@ -81,6 +81,7 @@ def test_logout_is_for_a_removal_and_a_restart_only_locks(slot):
     alice, bob = XDesktop("alice", ":1"), idle("bob")
     run("systemctl", "restart", "handlerd")
     wait_for(lambda: alice.locked, "the lock")
+    slot.wait_until_read()  # the pull of a card that is only presumed hers would only lock
     slot.pull()
     wait_for(lambda: alice.ended, "the logout")
     assert not bob.ended
