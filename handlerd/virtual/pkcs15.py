@@ -19,6 +19,7 @@ _DIRECTORIES = (_hex("3F00"), _hex("5015"))
 _PRIVATE_KEYS, _CERTIFICATES, _PINS = 0xA0, 0xA4, 0xA8
 _VERIFY, _CHOOSE_KEY, _CHANGE_PIN, _SIGN, _READ = 0x20, 0x22, 0x24, 0x2A, 0xB0
 _AGREE, _DECRYPTED = 0x86, 0x80
+_RAW_RSA = _hex("800100")  # OpenSC 0.26 asks for this, and removes the padding itself
 _PAST_THE_END = 0x6B00
 
 
@@ -45,6 +46,7 @@ class _Card:
         self.reset()
 
     def reset(self) -> None:
+        self._keeps_padding = False
         self.pin.verified = False
         self._file = self._outgoing = self._half = b""
         self._chosen = 0
@@ -75,6 +77,7 @@ class _Card:
             return part
         if command.ins == _CHOOSE_KEY:
             self._chosen = self._key_named(command.data)
+            self._keeps_padding = command.data.startswith(_RAW_RSA)
         elif (command.ins, command.p1) == (_SIGN, _DECRYPTED):
             return self._decrypt(command.data)
         elif command.ins == _AGREE:
@@ -131,7 +134,10 @@ class _Card:
         if data[:1] == b"\x81":
             self._half = data[1:]
             return b""
-        return keys.decrypt(self._usable_key(), self._half * (data[:1] == b"\x82") + data[1:])
+        key, value = self._usable_key(), self._half * (data[:1] == b"\x82") + data[1:]
+        if self._keeps_padding and isinstance(key, rsa.RSAPrivateKey):
+            return keys.raw_rsa(key, value)
+        return keys.decrypt(key, value)
 
     def _make_files(self) -> dict[bytes, bytes]:
         label, private, pin_id = tlv.encode(0x0C, b"Holder"), _hex("030206C0"), _hex("040101")
