@@ -46,7 +46,8 @@ def execute(arguments: argparse.Namespace) -> int:
     else:
         lines = [("subject", found.subject), ("issuer", found.issuer), ("card", found.card)]
         for link in found.path:
-            lines.append(("path", f"{link['subject']} (revocation status: {link['revocation']})"))
+            about = "" if link["revocation"] == "anchor" else "revocation status: "
+            lines.append(("path", f"{link['subject']} ({about}{link['revocation']})"))
         lines += [("trusted", "yes" if found.trusted else f"no. {found.problem}")]
         lines += [("why", reason) for reason in found.why]
         lines += [("warning", warning) for warning in found.warnings]
