@@ -283,6 +283,7 @@ def test_module_works_with_a_released_daemon(desk, release):
     if (old := subprocess.run(argv, cwd=ROOT, capture_output=True)).returncode:
         pytest.skip("needs the git history")
     with tarfile.open(fileobj=BytesIO(old.stdout)) as archive:
+        archive.extraction_filter = getattr(tarfile, "data_filter", None)  # newer than Debian 12
         archive.extractall(desk.directory / "old")
     card = desk.enrolled()
     desk.kill("daemon")

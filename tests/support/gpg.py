@@ -46,6 +46,7 @@ class Gpg:
             f"/let pin {self._pin}",
             "/definq PASSPHRASE pin",
             "SCD SERIALNO",
+            "SCD READKEY OPENPGP.3",  # or gpg 2.4 sends the PIN for the signature key instead
             f"SCD SETDATA 3031300d060960864801650304020105000420{data.hex()}",
             "/decode",
             f"/datafile {out}",
