@@ -45,9 +45,13 @@ class Terminal:
         self.expect(after)
         os.write(self._master, keys.encode())
 
+    @property
+    def echoes(self):
+        return bool(termios.tcgetattr(self._master)[3] & termios.ECHO)
+
     def finish(self, text):
         """The exit status, once this text has been shown and the terminal is left as it was."""
         self.expect(text)
         status = self.process.wait(self.patience)
-        assert termios.tcgetattr(self._master)[3] & termios.ECHO
+        assert self.echoes
         return status

@@ -214,7 +214,9 @@ def test_pause_needs_an_administrator_and_ends_at_sleep(slot, pretend_sleep):
     run("usermod", "--append", "--groups", "sudo", "alice")
     with console_login("alice") as terminal:
         terminal.type("handlerd pause 5m\n", after="")
-        terminal.type(f"{PIN}\n", after="PIN or password")
+        terminal.expect("PIN or password")
+        wait_for(lambda: not terminal.echoes, "polkit's agent, which drops what is typed earlier")
+        terminal.type(f"{PIN}\n")
         terminal.expect("does not lock until")
     run("gpasswd", "--delete", "alice", "sudo")
     slot.pull()
