@@ -58,9 +58,8 @@ async def follow(connection: Connection, tell: Callable[[News], None]) -> None:
     await watch_owner(connection, NAME, f"path='{PATH}'", on_owner, on_signal)
 
 
-async def news() -> AsyncIterator[News]:
-    """Over a new connection. Raises once the bus has gone."""
-    connection = await Connection.open()
+async def news(connection: Connection) -> AsyncIterator[News]:
+    """Raises once the bus has gone."""
     queue: asyncio.Queue[News | None] = asyncio.Queue()
     connection.on_close.append(lambda: queue.put_nowait(None))
     await follow(connection, queue.put_nowait)
@@ -69,10 +68,10 @@ async def news() -> AsyncIterator[News]:
     raise BusError("The system bus has gone.")
 
 
-async def states() -> AsyncIterator[dict[str, Any]]:
+async def states(connection: Connection) -> AsyncIterator[dict[str, Any]]:
     """All the properties, after each change. Empty while the daemon is away."""
     properties: dict[str, Any] = {}
-    async for item in news():
+    async for item in news(connection):
         match item:
             case Attached():
                 yield (properties := item.properties)
@@ -87,9 +86,12 @@ async def watch_owner(
     name: str,
     match: str,
     on_owner: Callable[[str], None],
-    on_signal: Callable[[Message], None],
+    on_signal: Callable[[Message], None] = lambda _: None,
 ) -> None:
-    """Report who owns the name ("" for nobody) now and at each change, and that owner's signals."""
+    """Report who owns the name ("" for nobody) now and at each change.
+
+    With a `match`, also report the signals of that owner that it selects.
+    """
     owner: str | None = None
 
     def set_owner(current: str) -> None:
@@ -105,8 +107,9 @@ async def watch_owner(
             on_signal(signal)
 
     connection.on_signal.append(filter_signal)
-    for rule in (owner_rule(name), f"type='signal',sender='{name}',{match}"):
-        await connection.call(bus_method("AddMatch", "s", rule))
+    await connection.call(bus_method("AddMatch", "s", owner_rule(name)))
+    if match:
+        await connection.call(bus_method("AddMatch", "s", f"type='signal',sender='{name}',{match}"))
     connection.request(
         bus_method("GetNameOwner", "s", name),
         lambda result: set_owner("" if isinstance(result, BusError) else result[0]),

@@ -20,7 +20,7 @@ def clock_time(seconds_from_now: float) -> str:
     return time.strftime("%H:%M", time.localtime(time.time() + seconds_from_now))
 
 
-def of(properties: dict[str, Any], user: str, action: str = "lock") -> Summary:
+def of(properties: dict[str, Any], user: str, has_agent: bool, action: str) -> Summary:
     """`properties` is empty while the daemon is away. `action` is that of the settings."""
     cards, owners = properties.get("Cards", {}), properties.get("Owners", {})
     own = [reader for reader in sorted(owners) if user in owners[reader]]
@@ -29,13 +29,14 @@ def of(properties: dict[str, Any], user: str, action: str = "lock") -> Summary:
         return Summary("touch", f"Touch {names[touched[0]]}.")
     if user in (left := pauses(properties)):
         return Summary("paused", f"Paused until {clock_time(left[user])}.")
-    if own and action != "none":
+    if own and has_agent:
         return Summary("watched", f"Watching {', '.join(names.values())}.")
     problems = [card["problem"] for card in cards.values() if card["problem"]]
     reasons = (
         (not properties, "handlerd is not running."),
         (not properties.get("Watching"), "pcscd does not answer; check that it is running."),
-        (own, "The settings have locking turned off."),
+        (own and action == "none", "The settings have locking turned off."),
+        (own, "The lock agent is not running."),
         (problems, "".join(problems[:1])),
         (cards, "This is not your card."),
     )

@@ -6,6 +6,7 @@ from datetime import datetime
 from typing import Any
 
 from handlerd.bus import follower
+from handlerd.bus.connection import Connection
 from handlerd.cli import terminal
 from handlerd.machine.news import Absent, Attached, Changed, LevelChanged, News, Transition
 from handlerd.text import printable
@@ -21,7 +22,7 @@ def execute(arguments: argparse.Namespace) -> None:
 
 async def _monitor(as_json: bool) -> None:
     has_levels = False
-    async for news in follower.news():
+    async for news in follower.news(await Connection.open()):
         if isinstance(news, Attached | Changed):
             has_levels = bool(news.properties.get("Levels", has_levels))
             for reader in news.properties.get("TouchWanted", ()):

@@ -12,6 +12,7 @@ from typing import Any
 
 from handlerd.bus import summary
 from handlerd.bus.client import describe_card, fetch_properties
+from handlerd.bus.connection import Connection
 from handlerd.cli import terminal
 from handlerd.text import count_tries, printable
 
@@ -34,30 +35,40 @@ def execute(arguments: argparse.Namespace) -> None:
         _print(asyncio.run(fetch_properties()))
 
 
-async def _follow(line_for: Callable[[dict[str, Any]], str]) -> None:
-    from handlerd.bus.follower import states
-
-    last = ""
-    async for properties in states():
-        if last != (last := line_for(properties)):
-            print(last, flush=True)
-
-
-def _as_json(properties: dict[str, Any]) -> str:
-    return json.dumps(_facts(properties or _ABSENT) | {"summary": _summary(properties)._asdict()})
-
-
-def _as_sentence(properties: dict[str, Any]) -> str:
-    return printable(_summary(properties).text)
-
-
-def _summary(properties: dict[str, Any]) -> summary.Summary:
+async def _follow(line_for: Callable[[dict[str, Any], summary.Summary], str]) -> None:
     from handlerd import config
+    from handlerd.bus import agents, follower
 
-    user = ""
+    user, last, has_agent = "", "", False
+    known: dict[str, Any] | None = None  # until the daemon has answered, or is known to be away
     with suppress(KeyError):
         user = pwd.getpwuid(os.getuid()).pw_name
-    return summary.of(properties, user, config.load_or_default().lock_action)
+
+    def show(properties: dict[str, Any]) -> None:
+        nonlocal known, last
+        known = properties
+        state = summary.of(properties, user, has_agent, config.load_or_default().lock_action)
+        if last != (last := line_for(properties, state)):
+            print(last, flush=True)
+
+    def on_agent(running: bool) -> None:
+        nonlocal has_agent
+        has_agent = running
+        if known is not None:
+            show(known)
+
+    connection = await Connection.open()
+    await agents.watch(connection, on_agent)
+    async for properties in follower.states(connection):
+        show(properties)
+
+
+def _as_json(properties: dict[str, Any], state: summary.Summary) -> str:
+    return json.dumps(_facts(properties or _ABSENT) | {"summary": state._asdict()})
+
+
+def _as_sentence(_: dict[str, Any], state: summary.Summary) -> str:
+    return printable(state.text)
 
 
 def _facts(properties: dict[str, Any]) -> dict[str, Any]:

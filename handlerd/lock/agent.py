@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 from handlerd import config, systemd
+from handlerd.bus import agents
 from handlerd.bus.connection import BusError, Connection
 from handlerd.bus.follower import follow
 from handlerd.bus.peers.session_watcher import SessionWatcher
@@ -61,6 +62,7 @@ class Agent:
                 try:
                     await self._sessions.start()
                     await follow(self._connection, self._on_news)
+                    await self._announce()
                     systemd.notify_ready()
                 except BusError:
                     self._connection.close()
@@ -77,9 +79,17 @@ class Agent:
         try:
             self._policy = replace(self._policy, config=await asyncio.to_thread(config.load))
             self._post(self._policy.settings)
+            await self._announce()
             log.info("reloaded")
         except Refusal as refusal:
             log.error("keeping the old configuration", problem=str(refusal))
+
+    async def _announce(self) -> None:
+        locks = self._policy.settings.action != "none"
+        try:
+            await agents.announce(self._connection, self._policy.only_user is None, locks)
+        except BusError as error:
+            log.warning("the indicator cannot see this agent", problem=str(error))
 
     def _on_news(self, news: News | events.Sleeping) -> None:
         had_levels = self._facts.levels is not None

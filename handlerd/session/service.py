@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 from handlerd import config, processes, translation
-from handlerd.bus import summary
+from handlerd.bus import agents, summary
 from handlerd.bus.client import Client
 from handlerd.bus.connection import Connection
 from handlerd.bus.follower import follow
@@ -43,7 +43,7 @@ class _Service:
         self._screen = Screen(bus, session, self._warn_of_open_screen, self._on_screen)
         self._notices, self._absence = Notices(self._user), Absence()
         self._tray = Tray(bus, lambda number: self._spawn(self._choose(number)))
-        self._uses_a_card = False
+        self._uses_a_card = self._has_agent = False
         self._daemon: dict[str, Any] = {}  # its properties
         self._timers: dict[str, asyncio.TimerHandle] = {}  # by reader
         self._tasks: set[asyncio.Task[None]] = set()
@@ -59,6 +59,7 @@ class _Service:
         try:
             await self._screen.start()
             await self._tray.start()
+            await agents.watch(self._system, self._on_agent)
             await follow(self._system, self._on_news)
             self._spawn(gnome.enable_extension_once(self._bus))
             await ended.wait()
@@ -86,6 +87,10 @@ class _Service:
                 self._screen.raise_prompt()
             case OpenPgpInterrupted(reader) if self._concerns_us(reader):
                 self._spawn(gpg.restart_scdaemon())
+
+    def _on_agent(self, running: bool) -> None:
+        self._has_agent = running
+        self._show_state()
 
     def _concerns_us(self, reader: str) -> bool:
         card_is_ours = self._user in self._daemon.get("Owners", {}).get(reader, {})
@@ -140,7 +145,8 @@ class _Service:
     def _show_state(self) -> None:
         """Someone who uses no card sees no icon."""
         if self._uses_a_card:
-            state = summary.of(self._daemon, self._user, config.load_or_default().lock_action)
+            action = config.load_or_default().lock_action
+            state = summary.of(self._daemon, self._user, self._has_agent, action)
             self._tray.show(indicator.look(state, self._translate))
 
     async def _ask_for_tokens(self) -> None:

@@ -179,6 +179,7 @@ def menu(desktop):
     return {entry.value[1]["label"].value: entry.value[0] for entry in entries}
 
 
+@pytest.mark.agent
 def test_indicator_shows_the_state_and_pauses(desk, desktop):
     def shows(start):
         return wait_for(lambda: next(iter(menu(desktop))).startswith(start), start)
@@ -195,6 +196,10 @@ def test_indicator_shows_the_state_and_pauses(desk, desktop):
     shows("Paused until")
     assert desk.peer.get("Pauses")["alice"][1] == 300
     choose("Resume")
+    shows("Watching")
+    desk.kill("agent")
+    shows("Not watching. The lock agent is not running.")
+    desk.start_agent()
     shows("Watching")
     desk.kill("daemon")
     shows("Not watching. handlerd is not running.")

@@ -56,9 +56,8 @@ class Desktop:
             "Active": Variant("b", True),
             "LockedHint": Variant("b", False),
         }
-        self.logind = Service(
-            [LOGIND], {"GetAll": ("a{sv}", session), "GetSession": ("o", SESSION_PATH)}
-        )
+        replies = {"GetAll": ("a{sv}", session), "GetSession": ("o", SESSION_PATH)}
+        self.logind = Service([LOGIND], replies | {"ListSessions": ("a(susso)", [])})
         with mock.patch.dict(os.environ, DBUS_SYSTEM_BUS_ADDRESS=self._address):
             self.services = Service(
                 [SAVER, "org.xfce.Xfconf", "org.freedesktop.Notifications", "org.gnome.Shell"],

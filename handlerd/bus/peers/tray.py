@@ -42,7 +42,7 @@ class Tray:
 
         self._connection.on_call = self._on_call
         await self._connection.call(bus_method("RequestName", "su", NAME, 0))
-        await watch_owner(self._connection, _WATCHER, "member='None'", register, lambda _: None)
+        await watch_owner(self._connection, _WATCHER, "", register)
 
     def show(self, look: Look) -> None:
         if look == self._look:
