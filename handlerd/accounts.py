@@ -52,6 +52,12 @@ def own_name() -> str:
         raise Refusal(Failure.UNKNOWN_USER, f"User id {os.getuid()} has no account.") from None
 
 
+def meant(name: str | None) -> pwd.struct_passwd:
+    """The account that a command is about: the named one, or that of the person who ran it."""
+    asked_by = os.environ.get("SUDO_USER") if os.geteuid() == 0 else None
+    return find(name or asked_by or own_name())
+
+
 def card_only_members() -> list[str]:
     """The group whose password the card-only PAM profile refuses."""
     with suppress(KeyError):

@@ -56,7 +56,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> int:
     if arguments.report:
         return _write_report(arguments.report)
-    user = accounts.find(arguments.user or os.environ.get("SUDO_USER") or accounts.own_name())
+    user = accounts.meant(arguments.user)
     findings = []
     for finding in _check(user.pw_name, arguments.test_lock):
         if finding in findings:

@@ -32,13 +32,8 @@ def add_user_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--user", help="the account (default: yours, under sudo too)")
 
 
-def user_of(arguments: argparse.Namespace) -> str:
-    asked_by = os.environ.get("SUDO_USER") if os.geteuid() == 0 else None
-    return accounts.find(arguments.user or asked_by or accounts.own_name()).pw_name
-
-
 def execute(arguments: argparse.Namespace) -> None:
-    user, text = user_of(arguments), arguments.duration.strip().lower()
+    user, text = accounts.meant(arguments.user).pw_name, arguments.duration.strip().lower()
     if not re.fullmatch(r"([0-9]{1,9}[hms]){1,3}", text):
         raise bad_setup(f"Expected a duration such as 30s, 5m or 1h, not {text!r:.40}.")
     seconds = sum(int(count) * _UNITS[unit] for count, unit in re.findall(r"(\d+)(.)", text))

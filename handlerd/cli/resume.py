@@ -3,9 +3,10 @@
 import argparse
 import asyncio
 
+from handlerd import accounts
 from handlerd.bus.client import Client
 from handlerd.bus.connection import Connection
-from handlerd.cli.pause import add_user_option, user_of
+from handlerd.cli.pause import add_user_option
 from handlerd.text import printable
 
 
@@ -17,5 +18,5 @@ def execute(arguments: argparse.Namespace) -> None:
     async def resume(user: str) -> None:
         await (await Client.find(await Connection.open())).resume(user)
 
-    asyncio.run(resume(user := user_of(arguments)))
+    asyncio.run(resume(user := accounts.meant(arguments.user).pw_name))
     print(f"Pulling the card of {printable(user)} locks the screen.")

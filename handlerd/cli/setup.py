@@ -40,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> int:
     settings = config.load()
-    user = accounts.find(arguments.user or os.environ.get("SUDO_USER") or accounts.own_name())
+    user = accounts.meant(arguments.user)
     Store(settings.state_dir).prepare()
     if not sys.stdin.isatty():
         raise bad_setup("setup asks questions, so it needs a terminal. Scripts can use `enroll`.")
