@@ -14,9 +14,6 @@ from handlerd.pcsc.pinpad import has_pinpad
 
 _PROTOCOLS = scard.SCARD_PROTOCOL_T0 | scard.SCARD_PROTOCOL_T1
 _RESETS_TOLERATED = 5
-# A reset that ends just as the card leaves can overwrite the removal in pcscd, which then shows
-# an unresponsive card in the empty reader. One more reset makes pcscd ask the reader again.
-_MAY_HAVE_LEFT = scard.SCARD_W_UNRESPONSIVE_CARD
 
 
 class Connection:
@@ -140,7 +137,9 @@ class Connection:
     def reset(self) -> None:
         request = self._handle, self._mode, _PROTOCOLS, scard.SCARD_RESET_CARD
         code, self._protocol = scard.SCardReconnect(*request)
-        if code == _MAY_HAVE_LEFT:
+        # A reset that ends just as the card leaves can overwrite the removal in pcscd, which then
+        # shows an unresponsive card in the empty reader. One more reset makes it ask the reader.
+        if code == scard.SCARD_W_UNRESPONSIVE_CARD:
             code, self._protocol = scard.SCardReconnect(*request)
         check(code)
         self.check_insertion()
@@ -163,8 +162,6 @@ class Connection:
             code, self._handle, self._protocol = scard.SCardConnect(
                 context.handle, self._reader, self._mode, _PROTOCOLS
             )
-            if code == _MAY_HAVE_LEFT:
-                _reset_through_reader(context, self._reader)
             check(code)
             stack.callback(scard.SCardDisconnect, self._handle, scard.SCARD_LEAVE_CARD)
             self._open = stack.pop_all()
@@ -187,10 +184,3 @@ class Connection:
         if event_counter(state) != self._counter:
             raise PcscError(scard.SCARD_W_REMOVED_CARD)
         self.atr = bytes(answer_to_reset)
-
-
-def _reset_through_reader(context: Context, reader: str) -> None:
-    """For a card that takes no connection. So no other program has a session with it to lose."""
-    code, handle, _ = scard.SCardConnect(context.handle, reader, scard.SCARD_SHARE_DIRECT, 0)
-    if code == scard.SCARD_S_SUCCESS:
-        scard.SCardDisconnect(handle, scard.SCARD_RESET_CARD)

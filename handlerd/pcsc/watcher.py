@@ -130,11 +130,31 @@ def _parities(context: Context, states: dict[str, int]) -> dict[str, int]:
     }
 
 
+def _emptied(
+    context: Context, states: dict[str, int], parities: dict[str, int], earlier: dict[str, int]
+) -> dict[str, int]:
+    """The counter of each reader whose last counted event is a removal.
+
+    A program's reset can overwrite that removal in pcscd, which then shows a card that has left.
+    A real card moves the counter, unless it came with its reader: the counter is then 0.
+    """
+
+    def is_counted_removal(name: str) -> bool:
+        is_empty = not has_card(states[name]) and name not in context.mute
+        return is_empty and counters[name] % 2 == parities.get(name)
+
+    counters = {name: event_counter(state) for name, state in states.items() if not is_gone(state)}
+    return {
+        n: c for n, c in counters.items() if c and (c == earlier.get(n) or is_counted_removal(n))
+    }
+
+
 def _observations(context: Context) -> Iterator[dict[str, Slot]]:
     """Every reader's slot: at once, then after each event and at least once a beat."""
     reported: list[str] | None = None
     states: dict[str, int] = {}
     parities: dict[str, int] = {}
+    emptied: dict[str, int] = {}
     seconds = 0.0
     while True:
         names = context.readers()
@@ -153,10 +173,13 @@ def _observations(context: Context) -> Iterator[dict[str, Slot]]:
                 reported = None
             fresh = counted or fresh
             parities = _parities(context, fresh)
+        emptied = _emptied(context, fresh, before, emptied)
         parities |= {n: before[n] for n in fresh if n in before and not has_card(fresh[n])}
         states = fresh
         yield {
-            name: Slot(
+            name: Slot(False, emptied[name])
+            if name in emptied
+            else Slot(
                 has_card(state), event_counter(state), context.atrs[name], name in context.mute
             )
             for name, state in states.items()

@@ -15,8 +15,7 @@ from handlerd.errors import Failure, Refusal
 from handlerd.pcsc.connection import Connection
 from handlerd.pcsc.context import Context
 from tests.support import remote as tokens
-from tests.support.cards import PIN
-from tests.support.desk import READER, other_program
+from tests.support.desk import READER, lost, other_program
 
 SOURCE = Path(__file__).parents[1] / "support/held_reset.c"
 
@@ -38,13 +37,14 @@ def desk(remote):
     return remote.start_all()
 
 
-def pull_during(desk, reset):
+def pull_during(desk, reset, seen=lambda: True):
     (desk.directory / "HOLD").touch()
     with ThreadPoolExecutor() as pool:
         result = pool.submit(reset)
         wait_for((desk.directory / "HELD").exists, "the reset")
         try:
             desk.pull()
+            wait_for(seen, "the removal to be seen")
         finally:
             (desk.directory / "HELD").unlink()
         return result.result()
@@ -63,32 +63,39 @@ def our_reset():
         connection.reset()
 
 
-@pytest.mark.parametrize("succeeds", [True, False], ids=["succeeds", "fails"])
-def test_our_reset_leaves_no_card_in_an_empty_reader(desk, succeeds):
+@pytest.fixture(params=["succeeds", "fails"])
+def card(request, desk):
     def fail_when_held():
         if (desk.directory / "HOLD").exists():
             raise Refusal(Failure.CARD_ERROR, "No answer to the reset.")
 
-    desk.kill("daemon")
-    desk.insert(card := desk.enrolled())
-    if not succeeds:
+    card = desk.enrolled()
+    if request.param == "fails":
         card.reset = fail_when_held
+    return card
+
+
+def test_our_reset_leaves_no_card_in_an_empty_reader(desk, card):
+    desk.kill("daemon")
+    desk.insert(card)
     with pytest.raises(Refusal) as refusal:
         pull_during(desk, our_reset)
     assert (what_pcscd_shows(), refusal.value.failure) == (([], []), Failure.CARD_REMOVED)
 
 
 @pytest.mark.agent
-def test_daemon_clears_a_card_that_another_programs_reset_has_left_behind(desk):
+def test_daemon_ignores_the_card_that_another_programs_reset_leaves_behind(desk, card):
     def reset():
         with other_program(leave=scard.SCARD_RESET_CARD):
             pass
 
-    card = desk.log_in(desk.enrolled())
-    pull_during(desk, reset)
-    desk.wait_for_card(0, False)
-    desk.settle()
-    assert wait_for(desk.locks, "the lock")[0] == ("alice", "removed")
-    desk.insert(card)
-    desk.settle()
-    assert desk.peer.authenticate(PIN) is None
+    desk.log_in(card)
+    pull_during(desk, reset, seen=desk.locks)
+    assert what_pcscd_shows() in (([READER], []), ([], [READER]))
+    desk.peer.expect(lost("removed"))
+    desk.present(desk.enrolled(user="bob"), 1, "bob")  # so the daemon has looked again
+    shown = desk.peer.get("Readers")[READER]
+    assert (shown["state"], shown.get("problem")) == ("empty", None)
+    desk.log_in(card)
+    desk.expect_locks(("alice", "removed"))
+    desk.expect_undisturbed()

@@ -39,7 +39,10 @@ def test_reader_that_comes_just_after_another_is_seen_at_once_and_idle_waits_sta
         ("-2 +2 +3", "-2 +3"),
         ("+3 -3 +4 +5", "+3 -3 +5"),
         ("+3 +4 +5", "+3 +5"),
-        ("-2 +2 +2 +2", "-2 +2 +2"),  # a count that never comes costs one wait
+        ("-0 -0 +0 +0 +0", "-0 -0 +0 +0"),  # a card that comes with its reader is never counted
+        ("+3 -4 +4 +4 +4 +5 +5 -6", "+3 -4 -4 -4 +5 -6"),  # a reset has overwritten the removal
+        ("+3 -3 +3", "+3 -3 +3"),  # a reset has missed the card for a moment
+        ("+3 -4 +0 +0 +4", "+3 -4 +0 +4"),  # the reader has been plugged in again
     ],
 )
 def test_card_is_reported_once_pcscd_has_counted_it(answers, reported):
