@@ -3,7 +3,6 @@
 #include <dlfcn.h>
 #include <errno.h>
 #include <fcntl.h>
-#include <grp.h>
 #include <poll.h>
 #include <security/pam_ext.h>
 #include <security/pam_modutil.h>
@@ -11,6 +10,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/mman.h>
+#include <sys/syscall.h>
 #include <sys/wait.h>
 #include <syslog.h>
 #include <unistd.h>
@@ -23,6 +23,13 @@
 #define WAIT_MS 700            /* at a first login, whose programs may need the ticket at once */
 #define GIVE_UP_SECONDS 60
 #define MAX_TEXT 4096
+
+/* glibc's own functions wait for the program's other threads, which a fork's child lacks. */
+#ifdef SYS_setresuid32
+#define SET_IDS(call, ...) syscall(SYS_##call##32, __VA_ARGS__)
+#else
+#define SET_IDS(call, ...) syscall(SYS_##call, __VA_ARGS__)
+#endif
 
 struct job {
     uid_t uid;
@@ -79,9 +86,9 @@ static void start_programs(struct job *job)
     signal(SIGALRM, SIG_DFL);
     signal(SIGPIPE, SIG_IGN);
     setsid();
-    if ((geteuid() == 0 && setgroups(1, &job->gid) < 0) ||
-        setresgid(job->gid, job->gid, job->gid) < 0 ||
-        setresuid(job->uid, job->uid, job->uid) < 0 || chdir("/") < 0 || pipe(log) < 0)
+    if ((geteuid() == 0 && SET_IDS(setgroups, 1, &job->gid) < 0) ||
+        SET_IDS(setresgid, job->gid, job->gid, job->gid) < 0 ||
+        SET_IDS(setresuid, job->uid, job->uid, job->uid) < 0 || chdir("/") < 0 || pipe(log) < 0)
         _exit(1);
     if (_Fork() == 0)
         run(logger, job->environment, 3, (int[]){log[0], nothing, nothing});

@@ -1,6 +1,8 @@
 """pam_handlerd.so: its options, its return codes and whom it believes."""
 
+import re
 import signal
+import subprocess
 from datetime import timedelta
 
 import pytest
@@ -160,3 +162,11 @@ def test_forged_replies_and_prompts_are_ignored(desk, pam):
     desk.peer.is_authenticated()
     assert talk.answer("PIN", WRONG_PIN).code == "AUTH_ERR"
     assert "forged" not in talk.shown
+
+
+def test_module_changes_no_ids_through_glibc():
+    """Those calls wait for every thread. After a fork in a lock screen, that can take for ever."""
+    argv = ["nm", "--dynamic", "--undefined-only", "--format=just-symbols", Pam().module]
+    used = {line.partition("@")[0] for line in subprocess.check_output(argv, text=True).split()}
+    assert "_Fork" in used
+    assert not [*filter(re.compile(r"set(e|re|res)?[ug]id|(set|init)groups").fullmatch, used)]
