@@ -9,7 +9,7 @@ from handlerd import accounts, config
 from handlerd.cards import piv
 from handlerd.cards.profiles import KEYS
 from handlerd.cli import enrollments, terminal
-from handlerd.cli.enrolling import choose_key, lock_only, note_if_second, with_pin
+from handlerd.cli.enrolling import choose_key, lock_only, note_if_second, rename, with_pin
 from handlerd.cli.inserted import InsertedCard
 from handlerd.config.values import PROFILES
 from handlerd.text import printable
@@ -54,7 +54,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--name",
         metavar="TEXT",
-        help="what to call the token in prompts and lists (default: its model and serial number)",
+        help="what to call the token in prompts and lists (default: its model and serial number); "
+        "given alone, it renames an enrolled token without its PIN",
     )
     terminal.add_json_option(parser)
 
@@ -97,6 +98,10 @@ def _from_file(arguments: argparse.Namespace, user: str, settings: config.Config
 def _from_card(arguments: argparse.Namespace, user: str, settings: config.Config) -> Enrollment:
     inserted, pinned = InsertedCard(arguments.reader, settings), arguments.trust_self_signed
     survey = inserted.look()
+    choices = pinned, arguments.profile, arguments.slot, arguments.lock_only, arguments.pin_stdin
+    only_names = arguments.name and not any(choices)
+    if only_names and (renamed := rename(survey, user, settings, arguments.name)):
+        return renamed
     if arguments.lock_only:
         return lock_only(survey, user, settings, arguments.name)
     key = choose_key(survey, user, pinned, settings, arguments.profile or "", arguments.slot or "")

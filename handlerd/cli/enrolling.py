@@ -119,6 +119,15 @@ def lock_only(survey: Survey, user: str, settings: Config, name: str = "") -> En
     return add(settings, user, serial.card.profile, certificate, True, serial.serial, name)
 
 
+def rename(survey: Survey, user: str, settings: Config, name: str) -> Enrollment | None:
+    """None if this token is not enrolled for the account."""
+    enrolled = {old.fingerprint: old for old in Store(settings.state_dir).entries(user)[0]}
+    for found in survey.found:
+        if old := enrolled.get(certificates.fingerprint(found.der or b"")):
+            return add(settings, user, old.profile, old.certificate, old.pinned, found.serial, name)
+    return None
+
+
 def add(
     settings: Config,
     user: str,

@@ -256,3 +256,16 @@ def test_change_pin_takes_the_applet_that_logs_in(desk):
     assert owners(desk) == ["alice"]
     assert desk.run("change-pin", "--pin-stdin", stdin=f"{PIN}\n{WRONG_PIN}\n").returncode == 0
     assert (card.applet.pin.value, other.pin.value[:6]) == (WRONG_PIN.encode(), PIN.encode())
+
+
+@pytest.mark.parametrize("how", [[PINNED, "--profile", "openpgp"], ["--lock-only"]])
+def test_naming_a_token_changes_nothing_else(desk, how):
+    def listed():
+        entries = json.loads(desk.run("enrollments", "--json").stdout)
+        return [(entry["card"], entry["trust"], entry["name"]) for entry in entries]
+
+    enrol(desk, card := openpgp_card(beside=[Card().applet]), *how)
+    ((key, trust, _),) = listed()
+    card.commands.clear()
+    assert desk.run("enroll", "alice", "--name", "Blue key").returncode == 0
+    assert (listed(), card.pins_sent) == ([(key, trust, "Blue key")], 0)
