@@ -2,13 +2,18 @@
 
 import base64
 import json
+from datetime import timedelta
 
 import pytest
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from dbus_next import Variant
 
+from handlerd import config
 from handlerd.cards.card import Key
+from handlerd.cards.profiles import KINDS
 from handlerd.demo.stack import wait_for
+from handlerd.trust.certificates import fingerprint, to_der
+from handlerd.trust.keyring.copies import Copies
 from handlerd.virtual.issuer import Issuer
 from handlerd.virtual.pkcs15 import MyEid
 from tests.e2e.test_kinds import PINNED, enrol, owners
@@ -227,3 +232,19 @@ def test_doctor_says_when_a_card_cannot_decrypt(desk):
     enrol(desk, Card(yubikey=False))
     assert (log_in(desk, PASSWORD), log_in(desk, PIN)) == (PASSWORD, "")
     assert "no key that decrypts" in desk.run("doctor", "alice").stdout
+
+
+def test_expired_certificate_keeps_no_old_password_for_a_later_renewal(desk):
+    key, copies = Card().key, Copies("alice", config.load())
+    expired, current = (
+        to_der(CA.issue("alice", key, upn("alice@example.com"), lifetime=timedelta(days=days)))
+        for days in (-1, 1)
+    )
+    decrypts = KINDS["piv"].likely_decryption_key(current)
+    copies.note_key(current, decrypts)
+    copies.store(b"the old one")
+    copies.note_key(expired, decrypts)
+    assert copies.store(PASSWORD.encode()) == 1
+    copies.remove(fingerprint(current))
+    desk.present(Card(certificate=CA.issue("alice", key, upn("alice@example.com"))))
+    assert log_in(desk, PIN) == PASSWORD

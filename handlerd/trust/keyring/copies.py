@@ -4,6 +4,7 @@ import json
 from base64 import b64decode, b64encode
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 
 from handlerd import files
@@ -80,29 +81,35 @@ class Copies:
 
     def note_key(self, der: bytes, key: DecryptionKey | None) -> None:
         """The card has proved itself, and has shown this key. Its copy outlasts a renewal."""
-        same_key = (copy.sealed for copy in self.all() if copy.key == key and copy.sealed)
         with suppress(Refusal):
             if (known := self.get(certificates.fingerprint(der))) and known.key == key:
                 return
+        same_key = (copy.sealed for copy in self.all() if copy.key == key and copy.sealed)
         self._save(Copy(der, key, next(same_key, None)))
 
     def store(self, password: bytes) -> int:
         """Only for a password that has been accepted. Returns for how many cards it is stored."""
         if not 0 < len(password) <= MAX_PASSWORD or 0 in password:
             raise bad_setup(f"A password has 1 to {MAX_PASSWORD} bytes, and none of them is zero.")
-        count, problems = 0, []
+        problems, unsure = [], []
+        stored: list[Copy] = []
         for copy in self.all():
             try:  # one bad file must not leave the others with the old password
-                if (theirs := self._is_still_theirs(copy)) is False:
+                if (theirs := self._is_still_theirs(copy)) is None:
+                    unsure.append(copy)
+                elif not theirs:
                     self.remove(copy.card)
-                elif theirs and copy.key:
-                    self._save(replace(copy, sealed=seal(password, self._user, copy.key)))
-                    count += 1
+                elif copy.key:
+                    self._save(new := replace(copy, sealed=seal(password, self._user, copy.key)))
+                    stored.append(new)
             except Refusal as refusal:
                 problems.append(refusal)
+        for old, new in product(unsure, stored):
+            if old.key == new.key:  # or the next renewal could take over the old password
+                self._save(replace(old, sealed=new.sealed))
         if problems:
             raise problems[0]
-        return count
+        return len(stored)
 
     def remove(self, card: str) -> None:
         try:
@@ -118,7 +125,7 @@ class Copies:
         return len(cards)
 
     def _is_still_theirs(self, copy: Copy) -> bool | None:
-        """None if that is not certain. The card then keeps its copy, and gets no new password."""
+        """None if that is not certain. The card then keeps its copy."""
         certificate, store = certificates.parse(copy.der), Store(self._config.state_dir)
         enrolled = copy.card in store.fingerprints(self._user)
         if enrolled and store.get(self._user, copy.card).pinned:
