@@ -6,6 +6,7 @@ import io
 import os
 import sys
 import warnings
+from contextlib import suppress
 from typing import Any
 
 from handlerd.errors import Failure, Refusal
@@ -107,11 +108,19 @@ def _block_unused_imports() -> None:
     sys.modules.update(dict.fromkeys(unused))  # type: ignore[arg-type]
 
 
+def _keep_memory_out_of_core_dumps() -> None:
+    """Unlike a limit on their size, this also holds for dumps that are piped to a program."""
+    with suppress(OSError), open("/proc/self/coredump_filter", "w") as kinds:
+        kinds.write("0")
+
+
 def main() -> int:
     if not sys.warnoptions:  # cryptography warns of oddities in other people's certificates
         warnings.simplefilter("ignore")
     if sys.argv[1:2] in (["run"], ["lock-agent"], ["session"], ["status"]):
         _block_unused_imports()
+    if sys.argv[1:2] not in (["lock-agent"], ["session"]):  # no secrets, and others' programs
+        _keep_memory_out_of_core_dumps()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # the locale may not be UTF-8
     parser = build_parser(sys.argv[1:2])

@@ -3,6 +3,7 @@
 import base64
 import json
 from datetime import timedelta
+from pathlib import Path
 
 import pytest
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
@@ -248,3 +249,8 @@ def test_expired_certificate_keeps_no_old_password_for_a_later_renewal(desk):
     copies.remove(fingerprint(current))
     desk.present(Card(certificate=CA.issue("alice", key, upn("alice@example.com"))))
     assert log_in(desk, PIN) == PASSWORD
+
+
+def test_no_memory_of_the_daemon_goes_into_a_core_dump(desk):
+    kinds = Path(f"/proc/{desk.processes['daemon'].pid}/coredump_filter")
+    assert int(kinds.read_text(), 16) == 0
