@@ -1,5 +1,6 @@
 """Whom the packaged agent locks, and what it does when the lock does not take."""
 
+import json
 import os
 import signal
 from pathlib import Path
@@ -209,7 +210,7 @@ def test_more_sessions_than_the_bus_allows_calls(slot, yubikey):
 
 
 def test_pause_needs_an_administrator_and_ends_at_sleep(slot, pretend_sleep):
-    session = XDesktop("alice", ":1")
+    session = XDesktop("alice", ":1", "--ignore-sleep")
     assert "administrator" in run("handlerd", "pause", "5m", user="alice", check=False).stderr
     run("usermod", "--append", "--groups", "sudo", "alice")
     with console_login("alice") as terminal:
@@ -224,6 +225,23 @@ def test_pause_needs_an_administrator_and_ends_at_sleep(slot, pretend_sleep):
     hint = f"loginctl show-session --value --property=LockedHint {session.id}"
     assert pretend_sleep(hint) == "yes\n"
     wait_for(lambda: "paused" not in status(), "the pause to end")
+
+
+def holds_a_lock_back():
+    return any(json.loads(path.read_text())["held"] for path in RECORDS.glob("*.json"))
+
+
+def test_grace_time_outlasts_a_restart_and_ends_at_sleep(slot, pretend_sleep):
+    configure("[lock]\ngrace = 60")
+    session = XDesktop("alice", ":1", "--ignore-sleep")
+    slot.pull()
+    wait_for(holds_a_lock_back, "the grace time to begin")
+    run("systemctl", "restart", "handlerd-lock")
+    wait_for(lambda: inhibitors() == 2, "both inhibitors")
+    assert (session.get("LockedHint"), holds_a_lock_back()) == ("no", True)
+    hint = f"loginctl show-session --value --property=LockedHint {session.id}"
+    assert pretend_sleep(hint) == "yes\n"
+    wait_for(lambda: not holds_a_lock_back(), "the grace time to end")
 
 
 def test_documented_rule_lets_people_pause_by_themselves(slot):
